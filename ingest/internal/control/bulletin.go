@@ -1,0 +1,25 @@
+package control
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+)
+
+const (
+	bulletinVersion = 1
+	// maxRequests bounds a bulletin to about 5 KB, however many hosts are waiting.
+	maxRequests = 256
+)
+
+// bulletin is the one kind of message on the control topic.
+type bulletin struct {
+	Version int      `json:"version"`
+	Beacon  string   `json:"beacon"`
+	Resend  []string `json:"resend,omitempty"`
+}
+
+// resendTag names one boot of one host in few bytes, and without showing the fleet its id.
+func resendTag(host, bootID string) string {
+	sum := sha256.Sum256([]byte("imaflow resend 1\n" + host + "\n" + bootID + "\n"))
+	return hex.EncodeToString(sum[:8])
+}

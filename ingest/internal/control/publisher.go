@@ -1,0 +1,148 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/segmentio/kafka-go"
+
+	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/internal/topic"
+)
+
+const (
+	requestInterval = 2 * time.Second
+	// maxWaiting bounds the queue. A request past it is dropped, and made again while its stream is broken.
+	maxWaiting = 1 << 18
+)
+
+// Publisher is a processor's side of the control topic.
+type Publisher struct {
+	topic  *topic.Topic
+	secret []byte
+
+	mu sync.Mutex
+	// waiting holds the boot to ask each host for, and order those hosts, oldest request first.
+	waiting map[string]string
+	order   []string
+}
+
+// NewPublisher returns a publisher of beacons made with the secret.
+func NewPublisher(cluster ingest.Cluster, secret []byte) *Publisher {
+	return &Publisher{
+		topic:   topic.Open(cluster.Brokers, cluster.Transport(), ingest.TopicControl),
+		secret:  secret,
+		waiting: make(map[string]string),
+	}
+}
+
+// Resend queues a request that the host send this boot's log again. Any goroutine may call it, and
+// it does not wait for Kafka. A host has one place in the queue, so it cannot crowd out others.
+func (p *Publisher) Resend(host, bootID string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if _, queued := p.waiting[host]; !queued {
+		if len(p.order) >= maxWaiting {
+			return
+		}
+		p.order = append(p.order, host)
+	}
+	p.waiting[host] = bootID
+}
+
+// Run publishes a beacon at once and then about every interval, and requests as they come, until
+// ctx ends. It then publishes once more what is waiting, and closes the publisher.
+func (p *Publisher) Run(ctx context.Context, interval time.Duration, log *slog.Logger) {
+	defer p.topic.Close()
+	var lastBeacon time.Time
+	failing := false
+	for ctx.Err() == nil {
+		beaconDue := time.Since(lastBeacon) >= interval
+		err := p.Publish(ctx, beaconDue)
+		if err == nil && beaconDue {
+			lastBeacon = time.Now()
+		}
+		if err != nil && !failing && ctx.Err() == nil {
+			log.Warn("hosts get no beacons or resend requests", "error", err)
+		}
+		failing = err != nil
+		// Jitter keeps one processor's bulletins from always falling outside the hosts' window.
+		pause := min(interval, requestInterval)
+		select {
+		case <-ctx.Done():
+		case <-time.After(pause/2 + rand.N(pause+1)):
+		}
+	}
+	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	defer cancel()
+	_ = p.Publish(last, false) // A request that is lost is made again.
+}
+
+// Publish writes one bulletin to each partition that has requests waiting, or to all of them.
+func (p *Publisher) Publish(ctx context.Context, everywhere bool) error {
+	if !everywhere && p.idle() {
+		return nil
+	}
+	partitions, err := p.topic.Partitions(ctx)
+	if err != nil {
+		return err
+	}
+	beacon := string(NewBeacon(p.secret, time.Now()))
+	var failures []error
+	for partition, requests := range p.take(partitions) {
+		if len(requests) == 0 && !everywhere {
+			continue
+		}
+		if err := p.write(ctx, partition, beacon, requests); err != nil {
+			failures = append(failures, err)
+			for _, r := range requests {
+				p.Resend(r.host, r.bootID)
+			}
+		}
+	}
+	return errors.Join(failures...)
+}
+
+type request struct{ host, bootID string }
+
+func (p *Publisher) write(ctx context.Context, partition int, beacon string, requests []request) error {
+	b := bulletin{Version: bulletinVersion, Beacon: beacon}
+	for _, r := range requests {
+		b.Resend = append(b.Resend, resendTag(r.host, r.bootID))
+	}
+	value, err := json.Marshal(b)
+	if err != nil {
+		return err
+	}
+	return p.topic.Append(ctx, partition, kafka.Message{Key: []byte("bulletin"), Value: value})
+}
+
+func (p *Publisher) idle() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.order) == 0
+}
+
+// take removes from the queue as many of the oldest requests as one bulletin a partition holds.
+func (p *Publisher) take(partitions int) [][]request {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	taken := make([][]request, partitions)
+	rest := p.order[:0]
+	for _, host := range p.order {
+		partition := topic.PartitionOf([]byte(host), partitions)
+		if len(taken[partition]) == maxRequests {
+			rest = append(rest, host)
+			continue
+		}
+		taken[partition] = append(taken[partition], request{host, p.waiting[host]})
+		delete(p.waiting, host)
+	}
+	p.order = rest
+	return taken
+}
