@@ -1,0 +1,132 @@
+package decode
+
+import "bytes"
+
+const (
+	// cutRowSize is what is left of a target's text when it overflows the kernel's buffer.
+	cutRowSize = 2047
+	// maxAttrs is more than fit that buffer.
+	maxAttrs = 1024
+	rowStart = "target_index="
+)
+
+// readRows reads to the end of the payload. The kernel escapes nothing in a row, so a value can
+// imitate further rows. The real rows follow all the same, and then break the rules checked here.
+func (e *Event) readRows(s *scanner) {
+	for !s.done() {
+		var t *Target
+		if n := len(e.Targets); n < cap(e.Targets) {
+			e.Targets = e.Targets[:n+1]
+			t = &e.Targets[n]
+			*t = Target{}
+		} else {
+			e.Targets = append(e.Targets, Target{})
+			t = &e.Targets[n]
+		}
+		s.need(s.accept(rowStart), "want target_index=")
+		t.Index = s.uint32()
+		s.need(t.Index < e.Device.NumTargets, "target_index is not below num_targets")
+		s.need(s.accept(",target_begin="), "want ,target_begin=")
+		t.Begin = s.uint64()
+		if n := len(e.Targets); n > 1 {
+			previous := &e.Targets[n-2]
+			s.need(t.Index == previous.Index+1, "target_index does not follow the row before")
+			s.need(t.Begin == previous.Begin+previous.Len, "target_begin is not the end of the row before")
+		}
+		s.need(s.accept(",target_len="), "want ,target_len=")
+		t.Len = s.uint64()
+		s.need(s.accept(","), "want , after target_len")
+		if !s.done() && !s.sees(rowStart) {
+			e.readRow(s, t)
+		}
+	}
+}
+
+func (e *Event) readRow(s *scanner, t *Target) {
+	rest := s.text[s.at:]
+	size := bytes.Index(rest, []byte(rowStart))
+	if size < 0 {
+		size = len(rest)
+	}
+	t.Raw, t.Truncated = rest[:size:size], size == cutRowSize && rest[size-1] != ';'
+	row := scanner{text: s.text[:s.at+size], at: s.at}
+	if t.Truncated {
+		// The last value may be cut, and so the last key.
+		row.text = s.text[:s.at+max(bytes.LastIndexByte(t.Raw, ','), 0)]
+	} else {
+		row.text = row.text[:len(row.text)-1]
+		row.need(rest[size-1] == ';', "the row has no ; and was not cut at 2047 bytes")
+	}
+	row.need(row.accept("target_name="), "want target_name=")
+	t.Name = row.rawValue()
+	row.need(len(t.Name) > 0, "want the target's name")
+	if row.accept(",target_version=") {
+		t.Version = row.rawValue()
+	}
+	first := len(e.attrs)
+	e.readAttrs(&row, t)
+	t.Attrs = e.attrs[first:len(e.attrs):len(e.attrs)]
+	if s.at += size; row.problem != "" {
+		s.at = row.failedAt
+		s.fail(row.problem)
+	}
+}
+
+func (e *Event) readAttrs(row *scanner, t *Target) {
+	first := len(e.attrs)
+	for row.accept(",") {
+		key := row.key()
+		var value []byte
+		switch string(key) {
+		case "cipher_string":
+			value = row.freeText(",key_size=")
+		case "root_hash_sig_key_desc":
+			value = row.freeText(",verity_mode=", ",verity_error_mode=")
+		case "verity_mode":
+			_, late := find(e.attrs[first:], "verity_error_mode")
+			row.need(!late, "verity_mode follows verity_error_mode")
+			value = row.rawValue()
+		case "", "target_begin", "target_len", "target_name", "target_version":
+			row.fail("a key is repeated or out of place")
+		default:
+			value = row.rawValue()
+		}
+		if len(t.Raw) == cutRowSize && (string(key) == "cipher_string" || string(key) == "root_hash_sig_key_desc") {
+			// Everything from here to the cut could be this one value, the final ";" too.
+			t.Truncated = true
+			return
+		}
+		_, repeated := find(e.attrs[first:], string(key))
+		row.need(!repeated, "a key is repeated, so one of the two is part of a value")
+		row.need(len(e.attrs)-first < maxAttrs, "more than 1024 attributes in a row")
+		e.attrs = append(e.attrs, Attr{key, value})
+	}
+	row.need(row.done(), "want , or the end of the row")
+}
+
+// rawValue reads up to the next ",key=", a ";" or the end.
+func (s *scanner) rawValue() []byte {
+	text, start, end := s.text, s.at, s.at
+	for {
+		end += indexSeparator(text[end:])
+		if end == len(text) || text[end] == ';' || text[end] == ',' && keySize(text[end+1:]) > 0 {
+			s.at = end
+			return text[start:end:end]
+		}
+		end++
+	}
+}
+
+// freeText reads a value that whoever loads the table chooses freely. It runs to the first of the
+// keys that the kernel prints next, or to the end of the row, whatever it holds.
+func (s *scanner) freeText(successors ...string) []byte {
+	rest := s.text[s.at:]
+	size := len(rest)
+	for _, key := range successors {
+		if n := bytes.Index(rest[:size], []byte(key)); n >= 0 {
+			size = n
+		}
+	}
+	s.at += size
+	return rest[:size:size]
+}

@@ -1,0 +1,181 @@
+package decode
+
+import (
+	"bytes"
+	"fmt"
+	"math"
+)
+
+// hexValue is 0xff for a byte that is no hex digit.
+var hexValue = func() (table [256]byte) {
+	for c := range table {
+		table[c] = 0xff
+	}
+	for i := range byte(16) {
+		table["0123456789abcdef"[i]], table["0123456789ABCDEF"[i]] = i, i
+	}
+	return table
+}()
+
+// keyByte marks the bytes of attribute keys and algorithm names.
+var keyByte = func() (table [256]bool) {
+	for _, c := range "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-" {
+		table[c] = true
+	}
+	return table
+}()
+
+func isDigit(c byte) bool { return c-'0' <= 9 }
+
+// digits reads a decimal number at text[at]. It stops before a digit that would overflow.
+func digits(text []byte, at int) (n uint64, end int) {
+	for ; at < len(text) && isDigit(text[at]); at++ {
+		digit := uint64(text[at] - '0')
+		if n >= math.MaxUint64/10 && (n > math.MaxUint64/10 || digit > math.MaxUint64%10) {
+			break
+		}
+		n = n*10 + digit
+	}
+	return n, at
+}
+
+// scanner walks a device-mapper payload. It remembers its first failure, after which it is at
+// the end, so that parsing is straight-line code with one check.
+type scanner struct {
+	text     []byte
+	at       int
+	problem  string
+	failedAt int
+}
+
+func (s *scanner) done() bool { return s.at >= len(s.text) }
+
+func (s *scanner) fail(problem string) {
+	if s.problem == "" {
+		s.problem, s.failedAt = problem, s.at
+	}
+	s.at = len(s.text)
+}
+
+func (s *scanner) err() error {
+	if s.problem == "" {
+		return nil
+	}
+	return fmt.Errorf("dm payload, byte %d: %s, at %s", s.failedAt, s.problem, excerpt(s.text[s.failedAt:]))
+}
+
+func (s *scanner) sees(literal string) bool { return hasPrefix(s.text[s.at:], literal) }
+
+func (s *scanner) accept(literal string) bool {
+	if hasPrefix(s.text[s.at:], literal) {
+		s.at += len(literal)
+		return true
+	}
+	return false
+}
+
+// need fails unless a literal was accepted. It is apart from accept so that both are inlined,
+// and the literal compared as a constant.
+func (s *scanner) need(accepted bool, problem string) {
+	if !accepted {
+		s.fail(problem)
+	}
+}
+
+func (s *scanner) number(most uint64) uint64 {
+	n, end := digits(s.text, s.at)
+	if end == s.at || n > most {
+		s.fail("want a number in range")
+		return 0
+	}
+	s.at = end
+	return n
+}
+
+func (s *scanner) uint32() uint32 { return uint32(s.number(math.MaxUint32)) }
+func (s *scanner) uint64() uint64 { return s.number(math.MaxUint64) }
+
+// version reads digits and dots.
+func (s *scanner) version() []byte {
+	text, start, end := s.text, s.at, s.at
+	for end < len(text) && (isDigit(text[end]) || text[end] == '.') {
+		end++
+	}
+	s.at = end
+	return text[start:end:end]
+}
+
+// key reads "key=", or nothing.
+func (s *scanner) key() []byte {
+	size := keySize(s.text[s.at:])
+	if size == 0 {
+		return nil
+	}
+	s.at += size + 1
+	return s.text[s.at-size-1 : s.at-1 : s.at-1]
+}
+
+// keySize returns the length of the key that text starts with, if "=" follows it.
+func keySize(text []byte) int {
+	for i, c := range text {
+		if !keyByte[c] {
+			if c == '=' {
+				return i
+			}
+			break
+		}
+	}
+	return 0
+}
+
+// escaped reads a name, a uuid or another value outside rows, up to an unescaped separator.
+// Only a value with escapes is copied, to the end of *spare.
+func (s *scanner) escaped(spare *[]byte) []byte {
+	text, start := s.text, s.at
+	end := start + indexSeparator(text[start:])
+	if end == len(text) || text[end] != '\\' {
+		s.at = end
+		return text[start:end:end]
+	}
+	out := append(*spare, text[start:end]...)
+	for ; end < len(text) && text[end] != ',' && text[end] != ';'; end++ {
+		if text[end] == '\\' && end+1 < len(text) {
+			end++
+		}
+		out = append(out, text[end])
+	}
+	value := out[len(*spare):len(out):len(out)]
+	s.at, *spare = end, out
+	return value
+}
+
+// indexSeparator returns the offset of the first comma, semicolon or backslash, or len(text).
+func indexSeparator(text []byte) int {
+	if n := bytes.IndexAny(text, ",;\\"); n >= 0 {
+		return n
+	}
+	return len(text)
+}
+
+const tableHashText = len("sha256:") + 64
+
+func (s *scanner) tableHash(h *TableHash) {
+	if h.Set {
+		s.fail("a table hash is given twice")
+		return
+	}
+	if !s.sees("sha256:") || len(s.text)-s.at < tableHashText {
+		s.fail("want sha256: and 64 hex digits")
+		return
+	}
+	text, invalid := (*[64]byte)(s.text[s.at+len("sha256:"):]), byte(0)
+	for i := range h.Sum {
+		high, low := hexValue[text[2*i]], hexValue[text[2*i+1]]
+		h.Sum[i], invalid = high<<4|low, invalid|high|low
+	}
+	if invalid > 0xf {
+		s.fail("want sha256: and 64 hex digits")
+		return
+	}
+	h.Set, s.at = true, s.at+tableHashText
+}
