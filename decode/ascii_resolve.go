@@ -148,7 +148,7 @@ func (b *Batch) unproven(e *entry, src []byte, fields, extent int) (end int, rea
 	switch {
 	case whole && (!unterminated || e.violation || endsItself(e, b.rebuilt[e.data:])):
 		return extent, ""
-	case len(firstLine) < len(body) && b.rebuildUnproven(e, firstLine, true):
+	case !whole && len(firstLine) < len(body) && b.rebuildUnproven(e, firstLine, true):
 		return endOfLine(src, fields) + 1, ""
 	case unterminated:
 		return 0, reasonCut
