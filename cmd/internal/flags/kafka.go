@@ -156,9 +156,9 @@ func (k *Kafka) password() (string, error) {
 	if k.Password != "" {
 		return "", errors.New("give --kafka-password or --kafka-password-file, not both")
 	}
-	text, err := readText(k.PasswordFile)
+	password, err := ReadSecret(k.PasswordFile)
 	if err != nil {
 		return "", fmt.Errorf("--kafka-password-file: %w", err)
 	}
-	return strings.TrimRight(text, "\r\n"), nil
+	return password, nil
 }

@@ -4,12 +4,19 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 )
 
 const maxTextFile = 4 << 20
+
+// ReadSecret returns the content of a file without its final line ending.
+func ReadSecret(path string) (string, error) {
+	text, err := readText(path)
+	return strings.TrimRight(text, "\r\n"), err
+}
 
 // readText reads a small text file, in UTF-8 or in the encoding that its byte-order mark names.
 func readText(path string) (string, error) {

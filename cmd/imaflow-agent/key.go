@@ -1,0 +1,54 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+
+	"github.com/imaflow/imaflow/cmd/internal/flags"
+	"github.com/imaflow/imaflow/ingest/agent"
+)
+
+// keyFlags are common to every command.
+type keyFlags struct {
+	TPM                 string `default:"/dev/tpmrm0" placeholder:"PATH" help:"TPM device or swtpm socket (${default})."`
+	State               string `default:"/var/lib/imaflow-agent" placeholder:"DIR" help:"Directory for the agent's state (${default})."`
+	KeyLabel            string `placeholder:"TEXT" help:"Each label gives another attestation key: change it to rotate the key."`
+	EndorsementAuthFile string `placeholder:"FILE" help:"File that holds the password of the TPM's endorsement hierarchy, if it has one."`
+
+	Logging flags.Log `embed:""`
+}
+
+func (f *keyFlags) config() (agent.Config, error) {
+	config := agent.Config{TPM: f.TPM, StateDir: f.State, KeyLabel: f.KeyLabel, Logger: f.Logging.Logger()}
+	if f.EndorsementAuthFile != "" {
+		password, err := flags.ReadSecret(f.EndorsementAuthFile)
+		if err != nil {
+			return config, fmt.Errorf("--endorsement-auth-file: %w", err)
+		}
+		config.EndorsementAuth = []byte(password)
+	}
+	return config, nil
+}
+
+type keyCommand struct {
+	Format string `name:"key-format" default:"pem" enum:"pem,tpm2b" help:"pem, or tpm2b for a binary TPM2B_PUBLIC, which also shows that the key is restricted."`
+	keyFlags
+}
+
+func (c *keyCommand) Run(ctx context.Context) error {
+	config, err := c.config()
+	if err != nil {
+		return err
+	}
+	key, err := agent.Key(ctx, config)
+	if err != nil {
+		return err
+	}
+	output := key.PEM
+	if c.Format == "tpm2b" {
+		output = key.TPM2B
+	}
+	_, err = os.Stdout.Write(output)
+	return err
+}

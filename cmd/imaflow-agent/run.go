@@ -1,0 +1,52 @@
+package main
+
+import (
+	"context"
+	"time"
+
+	"github.com/imaflow/imaflow/cmd/internal/flags"
+	"github.com/imaflow/imaflow/ingest/agent"
+)
+
+// hostFlags are common to run and doctor.
+type hostFlags struct {
+	Host       string `placeholder:"ID" help:"This host's id, unique in the fleet (the host name)."`
+	Log        string `default:"/sys/kernel/security/ima/binary_runtime_measurements" placeholder:"FILE" help:"The IMA log (${default})."`
+	BootIDFile string `default:"/proc/sys/kernel/random/boot_id" placeholder:"FILE" help:"File that holds the boot id (${default})."`
+	keyFlags
+
+	Kafka flags.Kafka `embed:""`
+}
+
+func (f *hostFlags) config() (agent.Config, error) {
+	config, err := f.keyFlags.config()
+	config.Host, config.Log, config.BootIDFile = f.Host, f.Log, f.BootIDFile
+	return config, err
+}
+
+type runCommand struct {
+	Once bool `help:"Send what there is with one fresh quote, and exit."`
+	hostFlags
+
+	PollInterval    time.Duration `group:"Timing" default:"1s" help:"How often to look for new records."`
+	QuoteInterval   time.Duration `group:"Timing" default:"1m" help:"How often to quote when nothing is new."`
+	ControlInterval time.Duration `group:"Timing" default:"10s" help:"How often to look for resend requests."`
+	ResendInterval  time.Duration `group:"Timing" default:"30s" help:"Least time between resends. It doubles while they recur."`
+	UseBeaconFor    time.Duration `group:"Timing" default:"4m" help:"Quote a plain nonce when the newest beacon is older. Keep it below the processors' limit."`
+}
+
+func (c *runCommand) Run(ctx context.Context) error {
+	config, err := c.config()
+	if err != nil {
+		return err
+	}
+	if config.Cluster, err = c.Kafka.Cluster(); err != nil {
+		return err
+	}
+	config.PollInterval, config.QuoteInterval, config.ControlInterval = c.PollInterval, c.QuoteInterval, c.ControlInterval
+	config.ResendInterval, config.MaxBeaconAge = c.ResendInterval, c.UseBeaconFor
+	if c.Once {
+		return agent.Once(ctx, config)
+	}
+	return agent.Run(ctx, config)
+}

@@ -1,0 +1,224 @@
+package tpm
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"math/bits"
+	"slices"
+
+	"github.com/google/go-tpm/tpm2"
+	"github.com/google/go-tpm/tpm2/transport"
+)
+
+// PCRs has a bit for each PCR.
+type PCRs uint64
+
+const (
+	imaPCR   PCRs = 1 << 10
+	bootPCRs PCRs = 1<<10 - 1
+
+	quoteAttempts = 5
+)
+
+// Bank is an active PCR bank.
+type Bank struct {
+	Name string
+	alg  tpm2.TPMAlgID
+	size int
+	pcrs PCRs
+}
+
+// knownBanks is in order of preference. Every kernel has SHA-256 built in, whereas the wider banks
+// may get only padded SHA-1.
+var knownBanks = []Bank{
+	{Name: "sha256", alg: tpm2.TPMAlgSHA256, size: 32},
+	{Name: "sha384", alg: tpm2.TPMAlgSHA384, size: 48},
+	{Name: "sha512", alg: tpm2.TPMAlgSHA512, size: 64},
+	{Name: "sha1", alg: tpm2.TPMAlgSHA1, size: 20},
+}
+
+// ErrNotExtended means that the kernel keeps its log without this TPM. A quote would look like tampering.
+var ErrNotExtended = errors.New("IMA started before the TPM was ready, and extends no PCR")
+
+// Request says what to quote.
+type Request struct {
+	QualifyingData []byte
+	// LogPCRs are those that the log names. PCR 10 is always quoted.
+	LogPCRs PCRs
+	// BootAggregate is the digest in the log's first record. Its width shows its bank.
+	BootAggregate []byte
+}
+
+// Quote is signed evidence, in the forms of a message's fields.
+type Quote struct {
+	Attest, Signature []byte
+	// PCRValues lists the quoted PCRs that the log does not replay.
+	PCRValues []byte
+	Key       Key
+}
+
+// Banks returns the active banks that hold PCR 10. The first is the one that quotes replay.
+func (t *TPM) Banks(ctx context.Context) (banks []Bank, err error) {
+	err = t.use(ctx, func(conn transport.TPM) error {
+		banks, err = activeBanks(conn)
+		return err
+	})
+	return banks, err
+}
+
+// Quote signs the log's PCRs in the best bank, and PCRs 0 to 9 in the bank of boot_aggregate.
+func (t *TPM) Quote(ctx context.Context, request Request) (quote *Quote, err error) {
+	err = t.use(ctx, func(conn transport.TPM) error {
+		banks, err := activeBanks(conn)
+		if err != nil {
+			return err
+		}
+		if err := checkExtended(conn, banks[0], request.BootAggregate); err != nil {
+			return err
+		}
+		selection, others := choose(banks, request)
+		return t.withKey(conn, func(key tpm2.AuthHandle) error {
+			quote, err = steadyQuote(conn, tpm2.Quote{
+				SignHandle:     key,
+				QualifyingData: tpm2.TPM2BData{Buffer: request.QualifyingData},
+				InScheme:       tpm2.TPMTSigScheme{Scheme: tpm2.TPMAlgNull},
+				PCRSelect:      selection,
+			}, others)
+			return err
+		})
+	})
+	if err != nil {
+		return nil, err
+	}
+	quote.Key = t.key
+	return quote, nil
+}
+
+// choose returns what to quote, and the part of it whose values must be sent along.
+func choose(banks []Bank, request Request) (selection tpm2.TPMLPCRSelection, others Bank) {
+	replayed := banks[0].only(request.LogPCRs | imaPCR)
+	boot := max(0, slices.IndexFunc(banks, func(b Bank) bool { return b.size == len(request.BootAggregate) }))
+	others = banks[boot].only(bootPCRs &^ request.LogPCRs)
+	if boot == 0 {
+		replayed.pcrs |= others.pcrs
+		return selectionOf(replayed), others
+	}
+	return selectionOf(replayed, others), others
+}
+
+// steadyQuote repeats a quote until the other PCRs stood still across it. Values that do not
+// belong to their quote would look like tampering.
+func steadyQuote(conn transport.TPM, command tpm2.Quote, others Bank) (*Quote, error) {
+	before, err := listValues(conn, others)
+	if err != nil {
+		return nil, err
+	}
+	for range quoteAttempts {
+		response, err := command.Execute(conn)
+		if err != nil {
+			return nil, fmt.Errorf("quote: %w", err)
+		}
+		after, err := listValues(conn, others)
+		if err != nil {
+			return nil, err
+		}
+		if bytes.Equal(before, after) {
+			return &Quote{Attest: response.Quoted.Bytes(), Signature: tpm2.Marshal(response.Signature), PCRValues: after}, nil
+		}
+		before = after
+	}
+	return nil, fmt.Errorf("PCRs 0 to 9 changed during each of %d quotes", quoteAttempts)
+}
+
+func checkExtended(conn transport.TPM, bank Bank, bootAggregate []byte) error {
+	if len(bootAggregate) == 0 || !isZero(bootAggregate) {
+		return nil
+	}
+	values, err := readValues(conn, bank.only(imaPCR))
+	if err == nil && isZero(values[0]) {
+		return ErrNotExtended
+	}
+	return err
+}
+
+func isZero(value []byte) bool { return len(bytes.TrimLeft(value, "\x00")) == 0 }
+
+func activeBanks(conn transport.TPM) ([]Bank, error) {
+	response, err := tpm2.GetCapability{Capability: tpm2.TPMCapPCRs, PropertyCount: 1}.Execute(conn)
+	if err != nil {
+		return nil, fmt.Errorf("list the PCR banks (is it a started TPM 2.0?): %w", err)
+	}
+	assigned, err := response.CapabilityData.Data.AssignedPCR()
+	if err != nil {
+		return nil, err
+	}
+	var banks []Bank
+	for _, bank := range knownBanks {
+		if bank.pcrs = selected(*assigned, bank.alg); bank.pcrs&imaPCR != 0 {
+			banks = append(banks, bank)
+		}
+	}
+	if len(banks) == 0 {
+		return nil, errors.New("no SHA-256, SHA-384, SHA-512 or SHA-1 bank holds PCR 10")
+	}
+	return banks, nil
+}
+
+func listValues(conn transport.TPM, bank Bank) ([]byte, error) {
+	values, err := readValues(conn, bank)
+	var text []byte
+	for _, value := range values {
+		text = fmt.Appendf(text, "%s:%d=%x,", bank.Name, bits.TrailingZeros64(uint64(bank.pcrs)), value)
+		bank.pcrs &= bank.pcrs - 1
+	}
+	return bytes.TrimSuffix(text, []byte(",")), err
+}
+
+// readValues returns the bank's PCRs in rising order. A TPM gives at most eight at a time, lowest first.
+func readValues(conn transport.TPM, bank Bank) (values [][]byte, err error) {
+	for bank.pcrs != 0 {
+		response, err := tpm2.PCRRead{PCRSelectionIn: selectionOf(bank)}.Execute(conn)
+		if err != nil {
+			return nil, fmt.Errorf("read PCRs: %w", err)
+		}
+		read := selected(response.PCRSelectionOut, bank.alg) & bank.pcrs
+		if read == 0 || bits.OnesCount64(uint64(read)) != len(response.PCRValues.Digests) {
+			return nil, fmt.Errorf("the %s bank does not give the PCRs that it lists", bank.Name)
+		}
+		for _, digest := range response.PCRValues.Digests {
+			values = append(values, digest.Buffer)
+		}
+		bank.pcrs &^= read
+	}
+	return values, nil
+}
+
+func (b Bank) only(pcrs PCRs) Bank {
+	b.pcrs &= pcrs
+	return b
+}
+
+func selectionOf(banks ...Bank) (list tpm2.TPMLPCRSelection) {
+	for _, bank := range banks {
+		var indexes []uint
+		for rest := uint64(bank.pcrs); rest != 0; rest &= rest - 1 {
+			indexes = append(indexes, uint(bits.TrailingZeros64(rest)))
+		}
+		list.PCRSelections = append(list.PCRSelections,
+			tpm2.TPMSPCRSelection{Hash: bank.alg, PCRSelect: tpm2.PCClientCompatible.PCRs(indexes...)})
+	}
+	return list
+}
+
+func selected(list tpm2.TPMLPCRSelection, alg tpm2.TPMAlgID) (pcrs PCRs) {
+	for _, selection := range list.PCRSelections {
+		if selection.Hash == alg {
+			for i, b := range selection.PCRSelect {
+				pcrs |= PCRs(b) << (8 * i)
+			}
+		}
+	}
+	return pcrs
+}
