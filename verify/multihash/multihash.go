@@ -1,35 +1,58 @@
-// Package multihash hashes many short messages, or extends many PCR chains, at once.
+// Package multihash hashes many short messages, or extends many PCR chains, at
+// once. One hash is serial, so it gives each lane of a vector register a hash
+// of its own, and a lane its next as soon as it is free.
+//
+// SHA-1 and SHA-256 have these kernels, of which the first that the CPU
+// supports is used unless the variable IMAFLOW_HASH names another:
+//
+//	avx512  16 lanes, and the SHA extensions, if present, for small jobs
+//	shani   two interleaved streams on the SHA extensions
+//	avx2    8 lanes
+//	std     the standard library alone
+//
+// Work too small or too uneven to gain from a kernel goes to the standard
+// library, as do SHA-384 and SHA-512. Features turned off through GODEBUG, as
+// with cpu.sha=off, count as absent. Only std exists on architectures other
+// than amd64 and under the purego build tag.
 package multihash
+
+//go:generate go run ./internal/gen
 
 import (
 	"crypto"
 	"fmt"
-	"os"
 )
 
-// Kernel names the implementation that a zero Hasher uses. It returns an error,
-// and "std", if IMAFLOW_HASH names one that is unknown or that this CPU lacks.
+// Kernel names the kernel that a zero Hasher uses. It returns "std" and an
+// error if IMAFLOW_HASH names one that is unknown or that this CPU lacks.
 func Kernel() (name string, err error) {
-	if name := os.Getenv("IMAFLOW_HASH"); name != "" {
-		_, err = New(name)
-	}
-	return "std", err
+	k, err := defaultKernel()
+	return k.name, err
 }
 
-// A Hasher serves one goroutine at a time. The zero value uses [Kernel].
-type Hasher struct{}
+// A Hasher serves one goroutine at a time and never allocates. The zero value
+// uses the kernel that [Kernel] names.
+type Hasher struct {
+	kernel *kernel
+}
 
-// New returns a Hasher that uses the named kernel.
+// New returns a Hasher that uses the named kernel, whatever IMAFLOW_HASH says.
 func New(kernel string) (*Hasher, error) {
-	if kernel != "std" {
-		return nil, fmt.Errorf("hash kernel %q is not available", kernel)
+	k, err := findKernel(kernel, detectCPU())
+	if err != nil {
+		return nil, err
 	}
-	return &Hasher{}, nil
+	return &Hasher{kernel: k}, nil
 }
 
-// Sum writes the digest of each message to dst, in order.
+// Sum writes the digest of each message to dst, back to back and in order.
+// dst must not overlap a message. Sum panics if dst is too short, or if alg is
+// not SHA-1, SHA-256, SHA-384 or SHA-512.
 func (h *Hasher) Sum(alg crypto.Hash, dst []byte, messages [][]byte) {
-	sumStd(alg, dst, messages)
+	if len(dst) < len(messages)*alg.Size() {
+		panic(fmt.Sprintf("multihash: %d bytes cannot hold %d %v digests", len(dst), len(messages), alg))
+	}
+	h.routines(alg).sum(alg, dst, messages)
 }
 
 // A Chain is a run of extends of one PCR: value i is H(value i-1 || digest i).
@@ -39,9 +62,33 @@ type Chain struct {
 	Values  []byte // receives the value after each; may be the same slice as Digests
 }
 
-// Extend fills in the Values of every chain.
+// Extend fills in the Values of every chain. Chains run side by side, so one's
+// Values must not overlap any part of another. Extend panics if a chain's
+// lengths do not suit alg, which is as for [Hasher.Sum].
 func (h *Hasher) Extend(alg crypto.Hash, chains []Chain) {
-	for i := range chains {
-		extendStd(alg, chains[i].Start, chains[i].Digests, chains[i].Values)
+	h.routines(alg).extend(alg, chains)
+}
+
+// steps returns the number of extends. The assembly relies on its checks.
+func (c *Chain) steps(size int) int {
+	steps := len(c.Digests) / size
+	if len(c.Digests) != steps*size || len(c.Values) < len(c.Digests) || steps > 0 && len(c.Start) != size {
+		panic(fmt.Sprintf("multihash: chain of %d-byte digests has %d bytes of Start, %d of Digests and %d of Values",
+			size, len(c.Start), len(c.Digests), len(c.Values)))
+	}
+	return steps
+}
+
+func (h *Hasher) routines(alg crypto.Hash) *routines {
+	if h.kernel == nil {
+		h.kernel, _ = defaultKernel() // Kernel reports the error
+	}
+	switch alg {
+	case crypto.SHA1:
+		return &h.kernel.sha1
+	case crypto.SHA256:
+		return &h.kernel.sha256
+	default:
+		return &stdKernel.sha256
 	}
 }

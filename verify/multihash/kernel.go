@@ -1,0 +1,66 @@
+package multihash
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"sync"
+)
+
+// features are the instruction sets that the CPU and the operating system allow.
+type features struct{ avx2, avx512, sha bool }
+
+// A kernel is the set of routines that a Hasher chooses from, call by call.
+type kernel struct {
+	name         string
+	sha1, sha256 routines
+}
+
+// routines serve one algorithm, widest first. With none, the standard library does all the work.
+type routines struct {
+	sums, extends []routine
+	stdBlock      int // the standard library's cost for a block
+	stdCall       int // and for a message, beyond its blocks
+}
+
+// A routine is a function in assembly. At each step it hashes a block, or does
+// an extend, in every lane, and costs the same however many of them are in use.
+type routine struct {
+	id    routineID
+	lanes int
+	cost  int // of a step, in nanoseconds on one CPU; only ratios matter
+}
+
+// routineID stands in for a function value, through which arguments would escape to the heap.
+type routineID uint8
+
+const maxLanes = 16
+
+var stdKernel = kernel{name: "std"}
+
+var defaultKernel = sync.OnceValues(func() (*kernel, error) {
+	return chooseKernel(os.Getenv("IMAFLOW_HASH"), detectCPU())
+})
+
+// chooseKernel returns a usable kernel even with an error.
+func chooseKernel(override string, cpu features) (*kernel, error) {
+	if override == "" {
+		return kernelsFor(cpu)[0], nil
+	}
+	k, err := findKernel(override, cpu)
+	if err != nil {
+		return &stdKernel, fmt.Errorf("IMAFLOW_HASH: %w", err)
+	}
+	return k, nil
+}
+
+func findKernel(name string, cpu features) (*kernel, error) {
+	var names []string
+	for _, k := range kernelsFor(cpu) {
+		if k.name == name {
+			return k, nil
+		}
+		names = append(names, k.name)
+	}
+	return nil, fmt.Errorf("no hash kernel %q for this CPU and build, which have: %s", name, strings.Join(names, ", "))
+}
