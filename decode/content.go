@@ -61,9 +61,37 @@ func (l *fieldList) at(i int) []byte {
 // shape, in any order and either byte order. The name only tells signatures from other buffers.
 func (r *Record) Content(c *Content) {
 	*c = Content{}
-	if c.readLegacy(r.Data) {
-		return
+	if !c.readUsualEvent(r) && !c.readLegacy(r.Data) {
+		c.readAny(r)
 	}
+}
+
+// readUsualEvent is a short cut to what readAny finds in a little-endian ima-buf event with SHA-256.
+func (c *Content) readUsualEvent(r *Record) bool {
+	const (
+		start     = "\x28\x00\x00\x00sha256:\x00"
+		digestEnd = len(start) + 32
+		nameStart = digestEnd + 4
+	)
+	data := r.Data
+	if string(r.Template) != "ima-buf" || len(data) < nameStart || !hasPrefix(data, start) {
+		return false
+	}
+	size := uint32At(data, digestEnd, false)
+	if size == 0 || uint64(size)+4 > uint64(len(data)-nameStart) {
+		return false
+	}
+	nul := nameStart + int(size) - 1
+	name, payload := data[nameStart:nul:nul], data[nul+5:]
+	if data[nul] != 0 || uint32At(data, nul+1, false) != uint32(len(payload)) || kindOf(name) == Unknown || !hasPrefix(payload, dmPayloadPrefix) {
+		return false
+	}
+	c.Algorithm, c.Digest = data[4:10:10], data[len(start):digestEnd:digestEnd]
+	c.Name, c.Buffer, c.DM = name, payload, true
+	return true
+}
+
+func (c *Content) readAny(r *Record) {
 	var fields fieldList
 	if !fields.split(r.Data, false) && !fields.split(r.Data, true) {
 		return
@@ -72,18 +100,19 @@ func (r *Record) Content(c *Content) {
 	known := label.set(r.Template)
 
 	// ofFile is set by what only the record of a file has: owner, mode or the names of xattrs.
-	payload, ofFile := -1, false
+	payload, nameRank, ofFile := -1, notAName, false
 	var bare []byte
 	for i := range fields.count {
 		field, kind := fields.at(i), label.kinds[i]
-		switch {
-		case len(field) == 0:
-		case c.Digest == nil && c.readDigest(field):
-		case payload < 0 && hasPrefix(field, dmPayloadPrefix) && field[len(field)-1] != 0:
-			payload = i
-		case isString(field) && (kind == nameField && c.Name == nil || c.outranksName(field, kind)):
-			c.Name = field[: len(field)-1 : len(field)-1]
+		if len(field) == 0 || c.Digest == nil && c.readDigest(field) {
 			continue
+		}
+		switch rank := rankName(field, kind, ofFile); {
+		case rank > nameRank:
+			c.Name, nameRank = field[:len(field)-1:len(field)-1], rank
+			continue
+		case payload < 0 && rank == notAName && hasPrefix(field, dmPayloadPrefix):
+			payload = i
 		case len(field) == 2 || len(field) == 4 || hasPrefix(field, "security."):
 			ofFile = ofFile || kind != bufferField
 		case len(field) == legacyDigestSize && bare == nil && (kind == bareDigestField || fields.count > 1 && i == 0):
@@ -152,20 +181,32 @@ func (c *Content) readDigest(field []byte) bool {
 	return false
 }
 
-func isString(field []byte) bool { return bytes.IndexByte(field, 0) == len(field)-1 }
+// Which of a record's strings is its name. No label can displace one that a verifier acts on.
+const (
+	notAName = iota
+	anyString
+	labelledName
+	dmName
+	kernelName
+)
 
-// outranksName reports whether a string is the record's name although the label does not call it
-// the first name. The names that a verifier acts on cannot be displaced by any label.
-func (c *Content) outranksName(field []byte, kind fieldKind) bool {
-	if isVital(c.Name) || hasPrefix(c.Name, "/") {
-		return false
+func rankName(field []byte, label fieldKind, ofFile bool) int {
+	name := field[:len(field)-1]
+	switch {
+	case field[len(name)] != 0:
+		return notAName
+	case !ofFile && (kindOf(name) != Unknown || string(name) == "boot_aggregate"):
+		return kernelName
+	case bytes.IndexByte(name, 0) >= 0:
+		return notAName
+	case !ofFile && hasPrefix(name, dmNamePrefix):
+		return dmName
+	case label == nameField || hasPrefix(name, "/"):
+		return labelledName
+	case label == bareDigestField || label == uint32Field || label == uint16Field:
+		return notAName
 	}
-	binaryByLabel := kind == bareDigestField || kind == uint32Field || kind == uint16Field
-	return isVital(field[:len(field)-1]) || c.Name == nil && !binaryByLabel
-}
-
-func isVital(name []byte) bool {
-	return hasPrefix(name, dmNamePrefix) || string(name) == "boot_aggregate"
+	return anyString
 }
 
 // findOddPayload handles a dm_ name without a field that starts like a payload. That is an event

@@ -44,10 +44,7 @@ func (e *Event) readRows(s *scanner) {
 
 func (e *Event) readRow(s *scanner, t *Target) {
 	rest := s.text[s.at:]
-	size := bytes.Index(rest, []byte(rowStart))
-	if size < 0 {
-		size = len(rest)
-	}
+	size := rowSize(rest)
 	t.Raw, t.Truncated = rest[:size:size], size == cutRowSize && rest[size-1] != ';'
 	row := scanner{text: s.text[:s.at+size], at: s.at}
 	if t.Truncated {
@@ -64,7 +61,8 @@ func (e *Event) readRow(s *scanner, t *Target) {
 		t.Version = row.rawValue()
 	}
 	first := len(e.attrs)
-	e.readAttrs(&row, t)
+	e.readUsualAttrs(&row, t)
+	e.readAttrs(&row, t, first)
 	t.Attrs = e.attrs[first:len(e.attrs):len(e.attrs)]
 	if s.at += size; row.problem != "" {
 		s.at = row.failedAt
@@ -72,8 +70,23 @@ func (e *Event) readRow(s *scanner, t *Target) {
 	}
 }
 
-func (e *Event) readAttrs(row *scanner, t *Target) {
-	first := len(e.attrs)
+// rowSize finds the next rowStart by its rarest letter.
+func rowSize(text []byte) int {
+	const x = len("target_inde")
+	for at := x; at < len(text); at++ {
+		n := bytes.IndexByte(text[at:], 'x')
+		if n < 0 {
+			break
+		}
+		if at += n; hasPrefix(text[at-x:], rowStart) {
+			return at - x
+		}
+	}
+	return len(text)
+}
+
+// readAttrs reads the rest of a row whose attributes start at e.attrs[first].
+func (e *Event) readAttrs(row *scanner, t *Target, first int) {
 	for row.accept(",") {
 		key := row.key()
 		var value []byte

@@ -1,9 +1,10 @@
 package decode
 
 import (
-	"bytes"
+	"encoding/binary"
 	"fmt"
 	"math"
+	"math/bits"
 )
 
 // hexValue is 0xff for a byte that is no hex digit.
@@ -151,10 +152,19 @@ func (s *scanner) escaped(spare *[]byte) []byte {
 
 // indexSeparator returns the offset of the first comma, semicolon or backslash, or len(text).
 func indexSeparator(text []byte) int {
-	if n := bytes.IndexAny(text, ",;\\"); n >= 0 {
-		return n
+	const ones = 0x0101010101010101
+	at := 0
+	for ; at+8 <= len(text); at += 8 {
+		// Subtracting one borrows from the top bit of a byte that the XOR made zero.
+		word := binary.LittleEndian.Uint64(text[at:])
+		if found := ((word ^ ','*ones - ones) | (word ^ ';'*ones - ones) | (word ^ '\\'*ones - ones)) &^ word & (0x80 * ones); found != 0 {
+			return at + bits.TrailingZeros64(found)/8
+		}
 	}
-	return len(text)
+	for at < len(text) && text[at] != ',' && text[at] != ';' && text[at] != '\\' {
+		at++
+	}
+	return at
 }
 
 const tableHashText = len("sha256:") + 64

@@ -115,12 +115,16 @@ func (d *Decoder) Decompress(dst, src []byte, limit int) (out []byte, err error)
 }
 
 func (d *Decoder) unzstd(dst, src []byte, limit int) (_ []byte, err error) {
-	if d.zstd == nil || d.zstdLimit != limit {
+	switch {
+	case d.zstd == nil:
 		d.zstd, err = zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxMemory(uint64(limit)))
-		if d.zstdLimit = limit; err != nil {
-			return nil, err
-		}
+	case d.zstdLimit != limit:
+		err = d.zstd.ResetWithOptions(nil, zstd.WithDecoderMaxMemory(uint64(limit)))
 	}
+	if err != nil {
+		return nil, err
+	}
+	d.zstdLimit = limit
 	return d.zstd.DecodeAll(src, dst)
 }
 
