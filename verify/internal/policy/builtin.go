@@ -1,0 +1,251 @@
+package policy
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/imaflow/imaflow/decode"
+	"github.com/imaflow/imaflow/verify/internal/device"
+)
+
+// fault is a breach of a built-in rule with its default severity.
+type fault struct {
+	breach
+	severity string
+}
+
+type builtinCheck struct {
+	kind string
+	// guards are the protections that a device could shed unseen under an exempt name.
+	guards device.Protections
+	// atUpdate marks the checks of status, which can change while a table is live.
+	atUpdate bool
+	row      func(*builtin, *decode.Target) *fault
+	options  []string
+}
+
+var builtinChecks = [...]builtinCheck{
+	{kind: kindWeakCipher, guards: device.Crypt, row: (*builtin).weakCipher, options: []string{"min_key_bits", "allow"}},
+	{kind: kindVerityCorrupt, guards: device.Verity, atUpdate: true, row: (*builtin).verityCorrupt},
+	{kind: kindVerityNotEnforcing, guards: device.Verity, row: (*builtin).verityNotEnforcing, options: []string{"allow"}},
+	{kind: kindProtectionRemoved, guards: device.Crypt | device.Verity | device.Integrity},
+	{kind: kindDegraded, atUpdate: true, row: (*builtin).degraded, options: []string{"max_failed"}},
+}
+
+// builtin is a built-in rule with a policy's adjustments.
+type builtin struct {
+	check    *builtinCheck
+	off      bool
+	severity string
+	exempt   []exemption
+
+	allow      matcher
+	minKeyBits uint64
+	maxFailed  uint64
+}
+
+type exemption struct {
+	hosts   matcher
+	devices selector
+}
+
+func (b *builtin) exempts(id identity) bool {
+	for i := range b.exempt {
+		if b.exempt[i].devices.selects(id) {
+			return true
+		}
+	}
+	return false
+}
+
+func (b *builtin) event(e *Event, dst []Finding) []Finding {
+	var found *fault
+	switch {
+	case e.DM.Kind == decode.Rename:
+		return b.rename(e, dst)
+	case b.check.row == nil:
+		found = protectionRemoved(e.Lost)
+	case e.DM.Kind == decode.Load || b.check.atUpdate:
+		found = b.worst(e.DM.Targets)
+	}
+	return b.report(found, e.before(), dst)
+}
+
+// rename keeps an exempt name from serving as a hiding place, in either direction.
+func (b *builtin) rename(e *Event, dst []Finding) []Finding {
+	from, to := e.before(), e.after()
+	switch was, is := b.exempts(from), b.exempts(to); {
+	case was && !is:
+		return b.report(b.worst(e.Active), to, dst)
+	case is && !was && protectionsIn(e.Active)&b.check.guards != 0:
+		return b.report(&fault{severity: high, breach: breach{
+			what:  fmt.Sprintf("was renamed to %s, which is exempt", describeRename(from, to)),
+			found: string(to.name), wanted: "a protected device to stay under the rule", advice: adviceOperation,
+		}}, from, dst)
+	}
+	return dst
+}
+
+func (b *builtin) report(f *fault, id identity, dst []Finding) []Finding {
+	if f == nil || b.exempts(id) {
+		return dst
+	}
+	return append(dst, f.finding(b.check.kind, cmp.Or(b.severity, f.severity), b.check.kind, id.name))
+}
+
+func (b *builtin) worst(rows []decode.Target) (worst *fault) {
+	if b.check.row == nil {
+		return nil
+	}
+	for i := range rows {
+		f := b.check.row(b, &rows[i])
+		if f != nil && (worst == nil || slices.Index(severities, f.severity) > slices.Index(severities, worst.severity)) {
+			worst = f
+		}
+	}
+	return worst
+}
+
+func protectionRemoved(lost device.Protections) *fault {
+	if lost == 0 {
+		return nil
+	}
+	names := joinProtections(lost, " and ")
+	return &fault{severity: critical, breach: breach{
+		what: "was reloaded with a table that drops its " + names + " protection", found: "no " + joinProtections(lost, " or "), wanted: names,
+		advice: "Treat the host as compromised unless this was planned, and restore the table.",
+	}}
+}
+
+// hasAttr looks at every pair, because a value chosen on the host can imitate an earlier one.
+func hasAttr(row *decode.Target, key, value string) bool {
+	for i := range row.Attrs {
+		if a := &row.Attrs[i]; string(a.Key) == key && string(a.Value) == value {
+			return true
+		}
+	}
+	return false
+}
+
+func (*builtin) verityCorrupt(row *decode.Target) *fault {
+	if string(row.Name) != "verity" || !hasAttr(row, "hash_failed", "C") {
+		return nil
+	}
+	return &fault{severity: critical, breach: breach{
+		what: "has blocks that failed verity's check (hash_failed=C)", found: "hash_failed=C", wanted: "hash_failed=V",
+		advice: "Take the host out of service, check the disk and write the image again.",
+	}}
+}
+
+const (
+	ignoreCorruption = "ignore_corruption"
+	checkAtMostOnce  = "check_at_most_once"
+)
+
+func (b *builtin) verityNotEnforcing(row *decode.Target) *fault {
+	if string(row.Name) != "verity" {
+		return nil
+	}
+	var severity, what, option string
+	switch {
+	case hasAttr(row, "verity_mode", ignoreCorruption) && !b.tolerates(ignoreCorruption):
+		severity, what, option = high, "serves blocks that fail verity's check", ignoreCorruption
+	case row.Truncated && !b.tolerates(ignoreCorruption):
+		// The mode comes last, after a key description of any length.
+		return &fault{severity: high, breach: breach{
+			what: "has a verity target whose record was cut before its mode", found: notMeasured,
+			wanted: "verity without " + ignoreCorruption, advice: "Check the table on the host with dmsetup table.",
+		}}
+	case hasAttr(row, checkAtMostOnce, "y") && !b.tolerates(checkAtMostOnce):
+		severity, what, option = warning, "checks each block only on its first read", checkAtMostOnce
+	default:
+		return nil
+	}
+	return &fault{severity: severity, breach: breach{
+		what: what + " (" + option + ")", found: option, wanted: "verity without " + option,
+		advice: "Open the device again without that option.",
+	}}
+}
+
+func (b *builtin) tolerates(value string) bool {
+	return b.allow != nil && b.allow.accepts([]byte(value))
+}
+
+func (b *builtin) degraded(row *decode.Target) *fault {
+	var failed func(key, value []byte) bool
+	advice, tolerated := "Check the disks and paths, and replace what has failed.", b.maxFailed
+	switch string(row.Name) {
+	case "raid":
+		failed = raidLegFailed
+	case "mirror":
+		failed = mirrorLegFailed
+	case "multipath":
+		failed = pathFailed
+	case "striped":
+		failed, tolerated = stripeFailed, 0
+	case "cache":
+		failed, tolerated, advice = cacheFailed, 0, "Repair the cache's metadata."
+	case "snapshot", "snapshot-merge":
+		failed, tolerated, advice = snapshotFailed, 0, "The snapshot cannot be trusted: remove it and take another."
+	default:
+		return nil
+	}
+	var failures uint64
+	for _, a := range row.Attrs {
+		if failed(a.Key, a.Value) {
+			failures++
+		}
+	}
+	if failures <= tolerated {
+		return nil
+	}
+	var pairs []string
+	for _, a := range row.Attrs {
+		if failed(a.Key, a.Value) {
+			pairs = append(pairs, string(a.Key)+"="+string(a.Value))
+		}
+	}
+	found, wanted := joinSome(pairs, ", "), "no failure"
+	if tolerated > 0 {
+		wanted = fmt.Sprintf("at most %d failed", tolerated)
+	}
+	return &fault{severity: warning, breach: breach{
+		what: fmt.Sprintf("has a degraded %s target (%q)", row.Name, found), found: found, wanted: wanted, advice: advice,
+	}}
+}
+
+func isStatus(key []byte, prefix string) bool {
+	return bytes.HasSuffix(key, []byte("_status")) && bytes.HasPrefix(key, []byte(prefix))
+}
+
+// A RAID leg is A (in sync), a (alive and syncing), D (dead) or - (missing).
+func raidLegFailed(key, value []byte) bool {
+	return isStatus(key, "raid_device_") && string(value) != "A" && string(value) != "a"
+}
+
+// Every letter but A names an error on a mirror's leg: S is a failed sync, not one under way.
+func mirrorLegFailed(key, value []byte) bool {
+	return isStatus(key, "mirror_device_") && string(value) != "A"
+}
+
+func stripeFailed(key, value []byte) bool { return isStatus(key, "stripe_") && string(value) != "A" }
+
+func pathFailed(key, value []byte) bool {
+	return bytes.HasPrefix(key, []byte("is_active_")) && string(value) != "A"
+}
+
+func cacheFailed(key, value []byte) bool {
+	return string(key) == "metadata_mode" && string(value) == "fail"
+}
+
+func snapshotFailed(key, value []byte) bool {
+	switch string(key) {
+	case "snap_valid":
+		return string(value) == "n"
+	case "snap_merge_failed", "snapshot_overflowed":
+		return string(value) == "y"
+	}
+	return false
+}
