@@ -1,0 +1,141 @@
+// Package fetch reads the committed records of a Kafka partition into reused memory.
+//
+// It sends its own requests over kafka-go's transport, because kafka-go's Client.Fetch gives the
+// producer's time in place of the broker's, hands out aborted records, cannot step over an empty
+// batch, and decompresses without limit.
+package fetch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/segmentio/kafka-go"
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+const (
+	readCommitted = 1
+	earliest      = -2
+	latest        = -1
+)
+
+// Client reads one topic.
+type Client struct {
+	// Kafka must have a Transport and a Timeout.
+	Kafka *kafka.Client
+	Topic string
+}
+
+// Request says what to fetch.
+type Request struct {
+	Partition int32
+	Offset    int64
+	// MaxBytes is exceeded only by a first batch that is larger.
+	MaxBytes int32
+	// MaxWait is how long the broker may wait for a record.
+	MaxWait time.Duration
+}
+
+// Fetch fills chunk. An offset that the partition does not hold gives kafka.OffsetOutOfRange.
+func (c Client) Fetch(ctx context.Context, r Request, chunk *Chunk) error {
+	partition := kmsg.NewFetchRequestTopicPartition()
+	partition.Partition, partition.FetchOffset, partition.PartitionMaxBytes = r.Partition, r.Offset, r.MaxBytes
+	request := kmsg.NewPtrFetchRequest()
+	request.MinBytes, request.MaxBytes = 1, r.MaxBytes
+	request.MaxWaitMillis, request.IsolationLevel = int32(r.MaxWait.Milliseconds()), readCommitted
+	request.Topics = []kmsg.FetchRequestTopic{{Topic: c.Topic, Partitions: []kmsg.FetchRequestTopicPartition{partition}}}
+
+	// An exchange that is given up on may still write to its buffer, so the chunk lets go of it.
+	buffer := chunk.buffer
+	if cap(buffer) > 2*int(r.MaxBytes) {
+		buffer = nil
+	}
+	*chunk = Chunk{}
+	var response kmsg.FetchResponse
+	buffer, err := c.exchange(ctx, r.Partition, request, &response, buffer)
+	if err != nil {
+		return err
+	}
+	if response.ErrorCode != 0 {
+		return kafka.Error(response.ErrorCode)
+	}
+	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != 1 {
+		return errors.New("the broker's answer does not name the partition")
+	}
+	answer := &response.Topics[0].Partitions[0]
+	if answer.ErrorCode != 0 {
+		return kafka.Error(answer.ErrorCode)
+	}
+	chunk.buffer = buffer
+	return chunk.reset(r.Offset, answer)
+}
+
+// Leaders returns the leading broker of each partition, from the transport's cached metadata.
+func (c Client) Leaders(ctx context.Context) (map[int32]int, error) {
+	response, err := c.Kafka.Metadata(ctx, &kafka.MetadataRequest{Topics: []string{c.Topic}})
+	if err != nil {
+		return nil, err
+	}
+	if len(response.Topics) != 1 {
+		return nil, kafka.UnknownTopicOrPartition
+	}
+	leaders := make(map[int32]int)
+	for _, partition := range response.Topics[0].Partitions {
+		leaders[int32(partition.ID)] = partition.Leader.ID
+	}
+	return leaders, response.Topics[0].Error
+}
+
+// Start returns the first offset that a partition still holds.
+func (c Client) Start(ctx context.Context, partition int32) (int64, error) {
+	offsets := make(map[int32]int64)
+	err := c.listOffsets(ctx, []int32{partition}, earliest, offsets)
+	return offsets[partition], err
+}
+
+// Ends returns, for every partition, the offset after the last record that can be read.
+func (c Client) Ends(ctx context.Context) (map[int32]int64, error) {
+	leaders, err := c.Leaders(ctx)
+	if err != nil {
+		return nil, err
+	}
+	byLeader := make(map[int][]int32)
+	for partition, leader := range leaders {
+		byLeader[leader] = append(byLeader[leader], partition)
+	}
+	ends := make(map[int32]int64)
+	for _, partitions := range byLeader {
+		if err := c.listOffsets(ctx, partitions, latest, ends); err != nil {
+			return nil, err
+		}
+	}
+	return ends, nil
+}
+
+// listOffsets asks about partitions that share a leader.
+func (c Client) listOffsets(ctx context.Context, partitions []int32, which int64, offsets map[int32]int64) error {
+	topic := kmsg.ListOffsetsRequestTopic{Topic: c.Topic}
+	for _, id := range partitions {
+		partition := kmsg.NewListOffsetsRequestTopicPartition()
+		partition.Partition, partition.Timestamp = id, which
+		topic.Partitions = append(topic.Partitions, partition)
+	}
+	request := kmsg.NewPtrListOffsetsRequest()
+	request.IsolationLevel, request.Topics = readCommitted, []kmsg.ListOffsetsRequestTopic{topic}
+	var response kmsg.ListOffsetsResponse
+	if _, err := c.exchange(ctx, partitions[0], request, &response, nil); err != nil {
+		return err
+	}
+	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != len(partitions) {
+		return errors.New("the broker's answer does not name every partition")
+	}
+	for _, partition := range response.Topics[0].Partitions {
+		if partition.ErrorCode != 0 {
+			return fmt.Errorf("partition %d: %w", partition.Partition, kafka.Error(partition.ErrorCode))
+		}
+		offsets[partition.Partition] = partition.Offset
+	}
+	return nil
+}

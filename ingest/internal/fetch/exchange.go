@@ -1,0 +1,89 @@
+package fetch
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/segmentio/kafka-go/protocol"
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+const (
+	// maxResponse is far above any batch that a broker is set to accept.
+	maxResponse = 256 << 20
+	// correlationID is one that kafka-go, which counts up from 1 on each connection, does not use.
+	correlationID = 0
+)
+
+var formatter = kmsg.NewRequestFormatter(kmsg.FormatterClientID("imaflow"))
+
+// rawCall is a request that kafka-go routes to a partition's leader but does not decode.
+type rawCall struct {
+	topic     string
+	partition int32
+	request   kmsg.Request
+	buffer    []byte
+}
+
+var (
+	_ protocol.BrokerMessage = (*rawCall)(nil)
+	_ protocol.RawExchanger  = (*rawCall)(nil)
+)
+
+// exchange decodes the answer into response, which borrows from the buffer returned.
+func (c Client) exchange(ctx context.Context, partition int32, request kmsg.Request, response kmsg.Response, buffer []byte) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(ctx, c.Kafka.Timeout)
+	defer cancel()
+	call := &rawCall{topic: c.Topic, partition: partition, request: request, buffer: buffer}
+	if _, err := c.Kafka.Transport.RoundTrip(ctx, c.Kafka.Addr, call); err != nil {
+		return nil, err
+	}
+	response.SetVersion(request.GetVersion())
+	return call.buffer, response.ReadFrom(call.buffer)
+}
+
+func (c *rawCall) ApiKey() protocol.ApiKey { return protocol.ApiKey(c.request.Key()) } //nolint:revive,staticcheck // kafka-go's name
+
+func (c *rawCall) Broker(cluster protocol.Cluster) (protocol.Broker, error) {
+	partition, ok := cluster.Topics[c.topic].Partitions[c.partition]
+	if !ok {
+		return protocol.Broker{}, protocol.NewErrNoPartition(c.topic, c.partition)
+	}
+	broker, ok := cluster.Brokers[partition.Leader]
+	if !ok {
+		return protocol.Broker{}, protocol.NewErrNoLeader(c.topic, c.partition)
+	}
+	return broker, nil
+}
+
+// Required takes the version that kafka-go agreed with the broker, short of those whose
+// answers have another header.
+func (c *rawCall) Required(versions map[protocol.ApiKey]int16) bool {
+	c.request.SetVersion(versions[c.ApiKey()])
+	for c.request.IsFlexible() {
+		c.request.SetVersion(c.request.GetVersion() - 1)
+	}
+	return true
+}
+
+func (c *rawCall) RawExchange(conn io.ReadWriter) (protocol.Message, error) {
+	if _, err := conn.Write(formatter.AppendRequest(c.buffer[:0], c.request, correlationID)); err != nil {
+		return nil, err
+	}
+	var header [8]byte
+	if _, err := io.ReadFull(conn, header[:]); err != nil {
+		return nil, err
+	}
+	size, id := int64(binary.BigEndian.Uint32(header[:]))-4, binary.BigEndian.Uint32(header[4:])
+	if size < 0 || size > maxResponse || id != correlationID {
+		return nil, fmt.Errorf("the broker sent %d bytes for request %d; the limit is %d", size, id, maxResponse)
+	}
+	c.buffer = slices.Grow(c.buffer[:0], int(size))[:size]
+	if _, err := io.ReadFull(conn, c.buffer); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
