@@ -128,7 +128,7 @@ func (a *agent) restore() (err error) {
 		return err
 	}
 	// Reading and saving now turns a wrong file or directory into an error at start-up.
-	if _, err := a.log.Fill(1); err != nil {
+	if _, err := a.log.Fill(1); err != nil && len(a.log.Pending()) == 0 {
 		return err
 	}
 	return a.save()

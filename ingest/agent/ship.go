@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -84,10 +85,10 @@ func (a *agent) ship(ctx context.Context) error {
 func (a *agent) catchUp(ctx context.Context) error {
 	for {
 		full, err := a.log.Fill(batchSize)
-		if err != nil || !full {
-			return err
+		if full || err != nil && len(a.log.Pending()) > 0 {
+			err = cmp.Or(a.send(ctx, ingest.Message{}), err)
 		}
-		if err := a.send(ctx, ingest.Message{}); err != nil {
+		if err != nil || !full {
 			return err
 		}
 	}

@@ -95,6 +95,7 @@ func (l *Log) Advance() {
 }
 
 // Fill reads until about size bytes are pending, and then reports true, or until the log ends.
+// After an error, the records before the fault are pending.
 func (l *Log) Fill(size int) (full bool, err error) { return l.fill(size, math.MaxUint64) }
 
 // Changed reports cheaply whether there may be more to read, or the log was Replaced.
@@ -153,15 +154,25 @@ func (l *Log) fill(size int, lastRecord uint64) (more bool, err error) {
 // parse moves the whole records of the buffer's tail, up to lastRecord, among the pending ones.
 func (l *Log) parse(atEnd bool, lastRecord uint64) error {
 	tail := l.buffer[l.whole:]
+	var err error
 	// Only at the end is an ASCII log's last line known to be a whole record.
 	if !atEnd || !bytes.HasSuffix(tail, []byte("\n")) || l.batch.Unmarshal(tail) != nil {
-		if _, err := l.batch.UnmarshalPrefix(tail); err != nil {
-			return l.placed(err)
-		}
+		_, err = l.batch.UnmarshalPrefix(tail)
 	}
-	records := l.batch.Records[:min(uint64(len(l.batch.Records)), lastRecord-l.read.Records)]
+	records := l.batch.Records
+	if wanted := lastRecord - l.read.Records; uint64(len(records)) >= wanted {
+		records, err = records[:wanted], nil
+	}
+	l.take(records)
+	if bad, ok := errors.AsType[*decode.Error](err); ok {
+		return fmt.Errorf("%s: record %d: %s", l.path, l.read.Records+1, bad.Reason)
+	}
+	return err
+}
+
+func (l *Log) take(records []decode.Record) {
 	if len(records) == 0 {
-		return nil
+		return
 	}
 	if l.read.Records == 0 {
 		var content decode.Content
@@ -176,12 +187,4 @@ func (l *Log) parse(atEnd bool, lastRecord uint64) error {
 	sum := sha256.Sum256(last.Data)
 	l.read = Mark{Records: l.read.Records + uint64(len(records)), Last: hex.EncodeToString(sum[:])}
 	l.whole += last.End
-	return nil
-}
-
-func (l *Log) placed(err error) error {
-	if bad, ok := errors.AsType[*decode.Error](err); ok {
-		return fmt.Errorf("%s: record %d: %s", l.path, l.read.Records+uint64(bad.Record), bad.Reason)
-	}
-	return fmt.Errorf("%s: %w", l.path, err)
 }
