@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"os"
 
 	"github.com/imaflow/imaflow/cmd/internal/flags"
@@ -20,15 +19,10 @@ type keyFlags struct {
 }
 
 func (f *keyFlags) config() (agent.Config, error) {
-	config := agent.Config{TPM: f.TPM, StateDir: f.State, KeyLabel: f.KeyLabel, Logger: f.Logging.Logger()}
-	if f.EndorsementAuthFile != "" {
-		password, err := flags.ReadSecret(f.EndorsementAuthFile)
-		if err != nil {
-			return config, fmt.Errorf("--endorsement-auth-file: %w", err)
-		}
-		config.EndorsementAuth = []byte(password)
-	}
-	return config, nil
+	password, err := flags.Secret("--endorsement-auth", "", f.EndorsementAuthFile)
+	return agent.Config{
+		TPM: f.TPM, StateDir: f.State, KeyLabel: f.KeyLabel, EndorsementAuth: []byte(password), Logger: f.Logging.Logger(),
+	}, err
 }
 
 type keyCommand struct {

@@ -2,7 +2,6 @@ package flags
 
 import (
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -74,46 +73,7 @@ func (k *Kafka) tlsConfig() (*tls.Config, error) {
 	if !k.TLS && k.TLSCA+k.TLSCert+k.TLSKey+k.TLSServerName == "" {
 		return nil, nil
 	}
-	config := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: k.TLSServerName}
-	if k.TLSCA != "" {
-		pem, err := readText(k.TLSCA)
-		if err != nil {
-			return nil, fmt.Errorf("--kafka-tls-ca: %w", err)
-		}
-		config.RootCAs = x509.NewCertPool()
-		if !config.RootCAs.AppendCertsFromPEM([]byte(pem)) {
-			return nil, fmt.Errorf("--kafka-tls-ca: %s holds no PEM certificate", k.TLSCA)
-		}
-	}
-	if k.TLSCert+k.TLSKey != "" {
-		if _, err := k.certificate(); err != nil {
-			return nil, err
-		}
-		// Read at each handshake, so that a renewed certificate needs no restart.
-		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return k.certificate() }
-	}
-	return config, nil
-}
-
-func (k *Kafka) certificate() (*tls.Certificate, error) {
-	if k.TLSCert == "" {
-		return nil, errors.New("--kafka-tls-key needs --kafka-tls-cert")
-	}
-	cert, err := readText(k.TLSCert)
-	if err != nil {
-		return nil, fmt.Errorf("--kafka-tls-cert: %w", err)
-	}
-	key := cert
-	if k.TLSKey != "" {
-		if key, err = readText(k.TLSKey); err != nil {
-			return nil, fmt.Errorf("--kafka-tls-key: %w", err)
-		}
-	}
-	pair, err := tls.X509KeyPair([]byte(cert), []byte(key))
-	if err != nil {
-		return nil, fmt.Errorf("--kafka-tls-cert and --kafka-tls-key: %w", err)
-	}
-	return &pair, nil
+	return TLS("--kafka-tls", k.TLSCA, k.TLSCert, k.TLSKey, k.TLSServerName)
 }
 
 func (k *Kafka) mechanism() (sasl.Mechanism, error) {
@@ -123,7 +83,7 @@ func (k *Kafka) mechanism() (sasl.Mechanism, error) {
 		}
 		return nil, nil
 	}
-	password, err := k.password()
+	password, err := Secret("--kafka-password", k.Password, k.PasswordFile)
 	if err != nil {
 		return nil, err
 	}
@@ -147,18 +107,4 @@ func (k *Kafka) mechanism() (sasl.Mechanism, error) {
 		return nil, errors.New("the Kafka user or password holds a character that SCRAM forbids")
 	}
 	return mechanism, nil
-}
-
-func (k *Kafka) password() (string, error) {
-	if k.PasswordFile == "" {
-		return k.Password, nil
-	}
-	if k.Password != "" {
-		return "", errors.New("give --kafka-password or --kafka-password-file, not both")
-	}
-	password, err := ReadSecret(k.PasswordFile)
-	if err != nil {
-		return "", fmt.Errorf("--kafka-password-file: %w", err)
-	}
-	return password, nil
 }

@@ -12,10 +12,20 @@ import (
 
 const maxTextFile = 4 << 20
 
-// ReadSecret returns the content of a file without its final line ending.
-func ReadSecret(path string) (string, error) {
-	text, err := readText(path)
-	return strings.TrimRight(text, "\r\n"), err
+// Secret returns the value of a flag, or the content of the file that the flag's "-file" twin names,
+// without its final line ending.
+func Secret(flag, value, file string) (string, error) {
+	if file == "" {
+		return value, nil
+	}
+	if value != "" {
+		return "", fmt.Errorf("give %s or %[1]s-file, not both", flag)
+	}
+	text, err := readText(file)
+	if err != nil {
+		return "", fmt.Errorf("%s-file: %w", flag, err)
+	}
+	return strings.TrimRight(text, "\r\n"), nil
 }
 
 // readText reads a small text file, in UTF-8 or in the encoding that its byte-order mark names.
