@@ -2,7 +2,6 @@ package decode
 
 import (
 	"bytes"
-	"encoding/hex"
 	"fmt"
 )
 
@@ -51,24 +50,25 @@ type entry struct {
 	known     bool   // the template is, and so format is set
 	sum       []byte // the template digest as bytes
 	violation bool
+	budget    int // bytes of text that resolve may still try
 	data      int // where the template data starts in Batch.rebuilt
 }
 
 func (b *Batch) unmarshalASCII(src []byte, final bool) (int, error) {
 	var e, following entry
-	done := 0
+	done, all := 0, src
+	if !final {
+		src = src[:bytes.LastIndexByte(src, '\n')+1]
+	}
 	at := skipBlankLines(src, 0)
 	started := following.read(src[at:])
 	for at < len(src) {
 		lineEnd := endOfLine(src, at)
-		if lineEnd-at > maxText {
-			return done, b.errorAt(src, at, reasonTooLarge)
-		}
-		if lineEnd == len(src) && !final {
-			return done, nil
-		}
 		if !started {
 			return done, b.errorAt(src, at, notARecord(src[at:lineEnd], lineEnd == len(src)))
+		}
+		if lineEnd-at > maxText {
+			return done, b.errorAt(src, at, reasonTooLarge)
 		}
 		if e.header = following.header; e.pcr > MaxPCR {
 			return done, b.errorAt(src, at, fmt.Sprintf("PCR %d is above the limit of %d", e.pcr, MaxPCR))
@@ -76,12 +76,12 @@ func (b *Batch) unmarshalASCII(src []byte, final bool) (int, error) {
 		b.begin(&e)
 		fields, end := at+e.size, lineEnd+1
 		started = end < len(src) && following.read(src[end:])
-		if plain := started || final && end == len(src); !plain || !b.rebuildPlain(&e, src[fields:lineEnd]) {
+		if !started || !b.rebuildPlain(&e, src[fields:lineEnd]) {
 			var reason string
 			if end, reason = b.resolve(&e, src, fields, final); reason != "" {
 				return done, b.errorAt(src, at, reason)
 			} else if end == 0 {
-				return done, nil
+				break
 			}
 			end = skipBlankLines(src, end)
 			started = following.read(src[end:])
@@ -93,16 +93,16 @@ func (b *Batch) unmarshalASCII(src []byte, final bool) (int, error) {
 		*b.next() = Record{PCR: e.pcr, Violation: e.violation, Digest: e.sum, Template: e.template, Data: data, End: end}
 		at, done = end, end
 	}
-	if !final {
-		// Spaces after the last newline may be the padding of the next record's PCR.
-		return bytes.LastIndexByte(src, '\n') + 1, nil
+	if len(trimBlank(all[len(src):])) > maxText {
+		// However the line goes on, it is an error, and so it ends the record before it.
+		return b.unmarshal(all, true)
 	}
-	return len(src), nil
+	return at, nil
 }
 
 func (b *Batch) begin(e *entry) {
 	start := len(b.rebuilt)
-	b.rebuilt, _ = hex.AppendDecode(b.rebuilt, e.digest) // header.read checked the digits
+	b.rebuilt, _ = appendHex(b.rebuilt, e.digest) // header.read checked the digits
 	e.data = len(b.rebuilt)
 	e.sum = b.rebuilt[start:e.data:e.data]
 	e.violation = allZero(e.sum)

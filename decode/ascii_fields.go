@@ -3,7 +3,6 @@ package decode
 import (
 	"bytes"
 	"encoding/binary"
-	"encoding/hex"
 	"math"
 	"slices"
 )
@@ -113,11 +112,6 @@ func appendField(dst []byte, kind fieldKind, text []byte, big bool) (_ []byte, o
 		binary.LittleEndian.PutUint32(dst[start-4:], uint32(len(dst)-start))
 	}
 	return dst, ok
-}
-
-func appendHex(dst, text []byte) (_ []byte, ok bool) {
-	dst, err := hex.AppendDecode(dst, text)
-	return dst, err == nil
 }
 
 func appendDecimal(dst, text []byte, size int, most uint64, big bool) (_ []byte, ok bool) {

@@ -10,7 +10,9 @@ const (
 	maxName     = 4096 // PATH_MAX
 	maxImitated = 6    // lines that look like records within one name; no more fit a legacy name
 	maxLineEnds = 4    // tried among the blank lines after a record
-	reasonCut   = "the log is truncated: it ends inside this record, which has no final newline and does not match its digest"
+	maxTries    = 64   // readings of a record of ordinary size
+
+	reasonCut = "the log is truncated: it ends inside this record, which has no final newline and does not match its digest"
 )
 
 // guesses are tried on a template with an unknown name.
@@ -19,14 +21,13 @@ var guesses = [...]*format{&bufFormat, &ngFormat, &modsigFormat, &evmFormat}
 // resolve rebuilds the record whose fields start at src[fields], and returns where it ends.
 // With no end and no reason, more input is needed.
 func (b *Batch) resolve(e *entry, src []byte, fields int, final bool) (end int, reason string) {
-	if !final {
-		src = src[:bytes.LastIndexByte(src, '\n')+1]
-	}
 	lineEnd := min(endOfLine(src, fields)+1, len(src))
 	extent := nextHeader(src, lineEnd, fields+maxText)
 	text := src[fields:extent]
 	open := extent == len(src) // what follows src could belong to this record
 	if !e.violation {
+		size := e.size + len(text)
+		e.budget = min(maxTries*size, 6*size+maxTries*maxName)
 		if b.match(e, text) {
 			return extent, ""
 		}
@@ -34,7 +35,7 @@ func (b *Batch) resolve(e *entry, src []byte, fields int, final bool) (end int, 
 		if lineEnd < extent && b.match(e, src[fields:lineEnd]) {
 			return lineEnd, ""
 		}
-		for n, wider := 0, extent; n < maxImitated && wider < len(src) && wider-fields < 2*maxName; n++ {
+		for n, wider := 0, extent; n < maxImitated && wider < len(src) && wider-fields < maxName+maxName/2; n++ {
 			wider = nextHeader(src, min(endOfLine(src, wider)+1, len(src)), fields+maxText)
 			if b.match(e, src[fields:wider]) {
 				return wider, ""
@@ -63,13 +64,16 @@ func nextHeader(src []byte, at, limit int) int {
 
 // match looks for a reading of text, with its line ending and any blank lines, that gives the digest.
 func (b *Batch) match(e *entry, text []byte) bool {
-	if len(text) > maxText {
+	if len(text) > min(maxText, e.budget) {
 		return false
 	}
-	if bytes.Contains(text, []byte("\r\n")) && b.matchEnds(e, b.fold(text)) {
-		return true
+	if !bytes.Contains(text, []byte("\r\n")) {
+		return b.matchEnds(e, text)
 	}
-	return b.matchEnds(e, text)
+	if bytes.Count(text, []byte("\r\n")) < bytes.Count(text, []byte("\n")) {
+		return b.matchEnds(e, text) || b.matchEnds(e, b.fold(text))
+	}
+	return b.matchFields(e, bytes.TrimSuffix(b.fold(text), []byte("\n"))) || b.matchEnds(e, text) || b.matchEnds(e, b.folded)
 }
 
 func (b *Batch) fold(text []byte) []byte {
@@ -88,14 +92,15 @@ func (b *Batch) matchEnds(e *entry, text []byte) bool {
 	if b.matchFields(e, text[:longest]) || shortest < longest && b.matchFields(e, text[:shortest]) {
 		return true
 	}
-	for end, tries := shortest+1, 0; end <= len(text) && tries < maxLineEnds; end++ {
-		if end != longest && (end == len(text) || text[end] == '\n' || text[end] == '\r') {
+	for end, tries := shortest+1, 0; end < longest && tries < maxLineEnds; end++ {
+		if text[end] == '\n' || text[end] == '\r' {
 			if tries++; b.matchFields(e, text[:end]) {
 				return true
 			}
 		}
 	}
-	return false
+	// The name ends in a newline, and the record's own is missing.
+	return longest < len(text) && b.matchFields(e, text)
 }
 
 func (b *Batch) matchFields(e *entry, text []byte) bool {
@@ -111,40 +116,46 @@ func (b *Batch) matchFields(e *entry, text []byte) bool {
 }
 
 func (b *Batch) matchFormat(e *entry, text []byte) bool {
+	if e.format.legacy { // has no lengths, and no field after its name
+		return b.matchReading(e, text, reading{spaced: true})
+	}
 	bigFirst := b.littleLead < 0
 	for _, spaced := range [...]bool{false, true} {
 		for _, big := range [...]bool{bigFirst, !bigFirst} {
-			if b.rebuild(e, text, reading{spaced, big}) == unfit {
-				break
-			}
-			if !hashesTo(b.rebuilt[e.data:], e.sum) {
+			if !b.matchReading(e, text, reading{spaced, big}) {
 				continue
 			}
-			switch {
-			case e.format.legacy: // has no lengths
-			case big:
+			if big {
 				b.littleLead--
-			default:
+			} else {
 				b.littleLead++
 			}
 			return true
+		}
+		if bytes.Count(text, []byte(" ")) <= min(int(e.format.count), 2) {
+			break // no space is left over for the name
 		}
 	}
 	return false
 }
 
+func (b *Batch) matchReading(e *entry, text []byte, r reading) bool {
+	e.budget -= len(text)
+	return e.budget >= 0 && b.rebuild(e, text, r) != unfit && hashesTo(b.rebuilt[e.data:], e.sum)
+}
+
 // unproven gives the likeliest reading of a violation, or of a record that no reading makes
 // right. It is little-endian whatever its neighbours are, so that batch boundaries do not matter.
 func (b *Batch) unproven(e *entry, src []byte, fields, extent int) (end int, reason string) {
-	if !e.known && !e.violation {
-		return 0, "template " + excerpt(e.template) + " is unknown, and its data cannot be rebuilt from the ASCII log: use the binary log"
-	}
 	text := b.fold(src[fields:extent])
 	body := text[:endOfLine(text, len(trimBlank(text)))]
 	firstLine := text[:endOfLine(text, 0)]
 	unterminated := len(body) == len(text)
 
-	whole := len(body)-len(firstLine) <= maxName && b.rebuildUnproven(e, body, len(body) == len(firstLine) || e.format.legacy)
+	if !e.known && !e.violation && len(text) > 0 {
+		return 0, "template " + excerpt(e.template) + " is unknown, and its data cannot be rebuilt from the ASCII log: use the binary log"
+	}
+	whole := b.rebuildUnproven(e, body, len(body) == len(firstLine) || e.format.legacy)
 	switch {
 	case whole && (!unterminated || e.violation || endsItself(e, b.rebuilt[e.data:])):
 		return extent, ""

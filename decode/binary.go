@@ -85,18 +85,24 @@ func (f *frame) read(src []byte, l layout) framing {
 	return framed
 }
 
-// detect finds the layout of the record at the start of src. A readable template name settles it:
-// whoever chooses a file's content can make a wide digest hold a plausible length, but a name
-// that starts inside the digest runs into the zeros of the real one.
+// detect finds the layout of the record at the start of src by its template name. Whoever chooses
+// a file's content can make a wide digest hold a plausible length and a few readable bytes, but
+// not the name of a template.
 func (f *frame) detect(src []byte) (layout, framing) {
-	best, outcome := layouts[0], badPCR
+	best, bestScore := layouts[0], 0
 	for _, l := range layouts {
-		got := f.read(src, l)
-		if got > cutInHeader && readable(src[l.width+8:f.nameEnd]) {
-			return l, got
+		outcome := f.read(src, l)
+		score := int(outcome)
+		if outcome > cutInHeader {
+			var fields format
+			if name := src[l.width+8 : f.nameEnd]; fields.set(name) {
+				score += (1 + len(name)) * int(framed)
+			} else if readable(name) {
+				score += int(framed)
+			}
 		}
-		if got > outcome {
-			best, outcome = l, got
+		if score > bestScore {
+			best, bestScore = l, score
 		}
 	}
 	return best, f.read(src, best)

@@ -61,33 +61,50 @@ func (l *fieldList) at(i int) []byte {
 // shape, in any order and either byte order. The name only tells signatures from other buffers.
 func (r *Record) Content(c *Content) {
 	*c = Content{}
-	if !c.readUsualEvent(r) && !c.readLegacy(r.Data) {
+	if !c.readUsual(r) && !c.readLegacy(r.Data) {
 		c.readAny(r)
 	}
 }
 
-// readUsualEvent is a short cut to what readAny finds in a little-endian ima-buf event with SHA-256.
-func (c *Content) readUsualEvent(r *Record) bool {
+// readUsual is a short cut to what readAny finds in most records: little-endian with SHA-256, and
+// either a known device-mapper event or a file with an absolute path.
+func (c *Content) readUsual(r *Record) bool {
 	const (
 		start     = "\x28\x00\x00\x00sha256:\x00"
 		digestEnd = len(start) + 32
 		nameStart = digestEnd + 4
 	)
 	data := r.Data
-	if string(r.Template) != "ima-buf" || len(data) < nameStart || !hasPrefix(data, start) {
+	if len(data) < nameStart || !hasPrefix(data, start) {
 		return false
 	}
 	size := uint32At(data, digestEnd, false)
-	if size == 0 || uint64(size)+4 > uint64(len(data)-nameStart) {
+	if size == 0 || uint64(size) > uint64(len(data)-nameStart) {
 		return false
 	}
 	nul := nameStart + int(size) - 1
-	name, payload := data[nameStart:nul:nul], data[nul+5:]
-	if data[nul] != 0 || uint32At(data, nul+1, false) != uint32(len(payload)) || kindOf(name) == Unknown || !hasPrefix(payload, dmPayloadPrefix) {
+	name, third := data[nameStart:nul:nul], data[nul+1:]
+	hasThird := len(third) > 0
+	if data[nul] != 0 || hasThird && (len(third) < 4 || uint32At(third, 0, false) != uint32(len(third)-4)) {
 		return false
 	}
-	c.Algorithm, c.Digest = data[4:10:10], data[len(start):digestEnd:digestEnd]
-	c.Name, c.Buffer, c.DM = name, payload, true
+	if hasThird {
+		third = third[4:]
+	}
+	switch string(r.Template) {
+	case "ima-buf":
+		if kindOf(name) == Unknown || !hasPrefix(third, dmPayloadPrefix) {
+			return false
+		}
+		c.Buffer, c.DM = third, true
+	case "ima-ng", "ima-sig":
+		if len(third) > 0 || !hasPrefix(name, "/") || bytes.IndexByte(name, 0) >= 0 {
+			return false
+		}
+	default:
+		return false
+	}
+	c.Algorithm, c.Digest, c.Name = data[4:10:10], data[len(start):digestEnd:digestEnd], name
 	return true
 }
 

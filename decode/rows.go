@@ -54,6 +54,10 @@ func (e *Event) readRow(s *scanner, t *Target) {
 		row.text = row.text[:len(row.text)-1]
 		row.need(rest[size-1] == ';', "the row has no ; and was not cut at 2047 bytes")
 	}
+	if size == cutRowSize {
+		free := bytes.Contains(t.Raw, []byte(",cipher_string=")) || bytes.Contains(t.Raw, []byte(",root_hash_sig_key_desc="))
+		row.need(!free, "a cipher or key description fills the row, so what seems to follow it may be part of it")
+	}
 	row.need(row.accept("target_name="), "want target_name=")
 	t.Name = row.rawValue()
 	row.need(len(t.Name) > 0, "want the target's name")
@@ -62,7 +66,7 @@ func (e *Event) readRow(s *scanner, t *Target) {
 	}
 	first := len(e.attrs)
 	e.readUsualAttrs(&row, t)
-	e.readAttrs(&row, t, first)
+	e.readAttrs(&row, first)
 	t.Attrs = e.attrs[first:len(e.attrs):len(e.attrs)]
 	if s.at += size; row.problem != "" {
 		s.at = row.failedAt
@@ -86,7 +90,7 @@ func rowSize(text []byte) int {
 }
 
 // readAttrs reads the rest of a row whose attributes start at e.attrs[first].
-func (e *Event) readAttrs(row *scanner, t *Target, first int) {
+func (e *Event) readAttrs(row *scanner, first int) {
 	for row.accept(",") {
 		key := row.key()
 		var value []byte
@@ -103,11 +107,6 @@ func (e *Event) readAttrs(row *scanner, t *Target, first int) {
 			row.fail("a key is repeated or out of place")
 		default:
 			value = row.rawValue()
-		}
-		if len(t.Raw) == cutRowSize && (string(key) == "cipher_string" || string(key) == "root_hash_sig_key_desc") {
-			// Everything from here to the cut could be this one value, the final ";" too.
-			t.Truncated = true
-			return
 		}
 		_, repeated := find(e.attrs[first:], string(key))
 		row.need(!repeated, "a key is repeated, so one of the two is part of a value")

@@ -9,6 +9,7 @@ import (
 type usualKey struct {
 	words, masks [4]uint64
 	size         int
+	endsFreeText bool // until this key comes, the text may be part of the value before
 }
 
 const usualKeyWindow = 32
@@ -17,6 +18,7 @@ func usualKeys(names ...string) []usualKey {
 	keys := make([]usualKey, len(names))
 	for i, name := range names {
 		k := &keys[i]
+		k.endsFreeText = name == "key_size"
 		for _, c := range []byte("," + name + "=") {
 			k.words[k.size/8] |= uint64(c) << (k.size % 8 * 8)
 			k.masks[k.size/8] |= 0xff << (k.size % 8 * 8)
@@ -58,7 +60,7 @@ func (e *Event) readUsualAttrs(row *scanner, t *Target) {
 		keys = verityKeys
 	}
 	text := row.text[row.at:]
-	if keys == nil || len(t.Raw) >= cutRowSize {
+	if keys == nil {
 		return
 	}
 	// The row's last bytes, padded so that a window fits wherever a key starts.
@@ -73,8 +75,8 @@ func (e *Event) readUsualAttrs(row *scanner, t *Target) {
 			window = tail[at-tailStart:]
 		}
 		if !k.starts((*[usualKeyWindow]byte)(window)) {
-			if k.size == len(",key_size=") && len(attrs) > len(e.attrs) && string(attrs[len(attrs)-1].Key) == "cipher_string" {
-				return // what follows is part of the cipher
+			if k.endsFreeText {
+				return
 			}
 			continue
 		}

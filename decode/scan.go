@@ -7,17 +7,6 @@ import (
 	"math/bits"
 )
 
-// hexValue is 0xff for a byte that is no hex digit.
-var hexValue = func() (table [256]byte) {
-	for c := range table {
-		table[c] = 0xff
-	}
-	for i := range byte(16) {
-		table["0123456789abcdef"[i]], table["0123456789ABCDEF"[i]] = i, i
-	}
-	return table
-}()
-
 // keyByte marks the bytes of attribute keys and algorithm names.
 var keyByte = func() (table [256]bool) {
 	for _, c := range "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-" {
@@ -152,12 +141,12 @@ func (s *scanner) escaped(spare *[]byte) []byte {
 
 // indexSeparator returns the offset of the first comma, semicolon or backslash, or len(text).
 func indexSeparator(text []byte) int {
-	const ones = 0x0101010101010101
 	at := 0
 	for ; at+8 <= len(text); at += 8 {
 		// Subtracting one borrows from the top bit of a byte that the XOR made zero.
 		word := binary.LittleEndian.Uint64(text[at:])
-		if found := ((word ^ ','*ones - ones) | (word ^ ';'*ones - ones) | (word ^ '\\'*ones - ones)) &^ word & (0x80 * ones); found != 0 {
+		comma, semicolon, backslash := word^(','*eachByte), word^(';'*eachByte), word^('\\'*eachByte)
+		if found := ((comma - eachByte) | (semicolon - eachByte) | (backslash - eachByte)) &^ word & (0x80 * eachByte); found != 0 {
 			return at + bits.TrailingZeros64(found)/8
 		}
 	}
@@ -174,16 +163,8 @@ func (s *scanner) tableHash(h *TableHash) {
 		s.fail("a table hash is given twice")
 		return
 	}
-	if !s.sees("sha256:") || len(s.text)-s.at < tableHashText {
-		s.fail("want sha256: and 64 hex digits")
-		return
-	}
-	text, invalid := (*[64]byte)(s.text[s.at+len("sha256:"):]), byte(0)
-	for i := range h.Sum {
-		high, low := hexValue[text[2*i]], hexValue[text[2*i+1]]
-		h.Sum[i], invalid = high<<4|low, invalid|high|low
-	}
-	if invalid > 0xf {
+	text := s.text[s.at:]
+	if len(text) < tableHashText || !hasPrefix(text, "sha256:") || !decodeHex(h.Sum[:], text[len("sha256:"):tableHashText]) {
 		s.fail("want sha256: and 64 hex digits")
 		return
 	}
