@@ -7,6 +7,7 @@ import "crypto"
 const (
 	avx512 routineID = iota
 	avx512Narrow
+	avx512Folded // SHA-256 only
 	avx2
 	shaPair
 	shaSingle
@@ -18,27 +19,27 @@ var (
 	avx512SHAKernel = kernel{
 		name: "avx512",
 		sha1: routines{
-			sums:     []routine{{avx512, 16, 190}, {shaPair, 2, 60}},
-			extends:  []routine{{avx512, 16, 190}, {shaPair, 2, 60}, {shaSingle, 1, 45}},
-			stdBlock: 35, stdCall: 30,
+			sums:     []routine{{avx512, 16, 140}, {shaPair, 2, 60}},
+			extends:  []routine{{avx512, 16, 140}, {shaPair, 2, 60}, {shaSingle, 1, 37}},
+			stdBlock: 32, stdCall: 60,
 		},
 		sha256: routines{
-			sums:     []routine{{avx512, 16, 350}, {shaPair, 2, 70}},
-			extends:  []routine{{avx512, 16, 550}, {shaPair, 2, 120}, {shaSingle, 1, 90}},
-			stdBlock: 40, stdCall: 30,
+			sums:     []routine{{avx512, 16, 265}, {shaPair, 2, 55}},
+			extends:  []routine{{avx512, 16, 425}, {shaPair, 2, 110}, {shaSingle, 1, 77}},
+			stdBlock: 38, stdCall: 45,
 		},
 	}
 	avx512Kernel = kernel{
 		name: "avx512",
 		sha1: routines{
-			sums:     []routine{{avx512, 16, 190}},
-			extends:  []routine{{avx512, 16, 190}, {avx512Narrow, 4, 110}},
-			stdBlock: 130, stdCall: 50,
+			sums:     []routine{{avx512, 16, 140}},
+			extends:  []routine{{avx512, 16, 140}, {avx512Narrow, 4, 76}},
+			stdBlock: 105, stdCall: 45,
 		},
 		sha256: routines{
-			sums:     []routine{{avx512, 16, 350}},
-			extends:  []routine{{avx512, 16, 550}, {avx512Narrow, 4, 350}},
-			stdBlock: 170, stdCall: 50,
+			sums:     []routine{{avx512, 16, 265}},
+			extends:  []routine{{avx512, 16, 425}, {avx512Narrow, 4, 300}, {avx512Folded, 1, 220}},
+			stdBlock: 135, stdCall: 45,
 		},
 	}
 	shaKernel = kernel{
@@ -49,14 +50,14 @@ var (
 	avx2Kernel = kernel{
 		name: "avx2",
 		sha1: routines{
-			sums:     []routine{{avx2, 8, 220}},
-			extends:  []routine{{avx2, 8, 220}},
-			stdBlock: 130, stdCall: 50,
+			sums:     []routine{{avx2, 8, 160}},
+			extends:  []routine{{avx2, 8, 160}},
+			stdBlock: 105, stdCall: 45,
 		},
 		sha256: routines{
-			sums:     []routine{{avx2, 8, 450}},
-			extends:  []routine{{avx2, 8, 750}},
-			stdBlock: 170, stdCall: 50,
+			sums:     []routine{{avx2, 8, 335}},
+			extends:  []routine{{avx2, 8, 565}},
+			stdBlock: 135, stdCall: 45,
 		},
 	}
 )
@@ -109,6 +110,8 @@ func (id routineID) extend(alg crypto.Hash, starts, digests, values *[maxLanes]*
 		extendSHA1AVX512(starts, digests, values, steps)
 	case id == avx512:
 		extendSHA256AVX512(starts, digests, values, steps)
+	case id == avx512Folded:
+		extendSHA256AVX512Folded(starts, digests, values, steps)
 	case id == avx512Narrow && sha1:
 		extendSHA1AVX512Narrow(starts, digests, values, steps)
 	case id == avx512Narrow:

@@ -18,7 +18,6 @@ var (
 // testKernels returns the kernels of this CPU and of the same without the SHA
 // extensions, and for each routine a kernel that must use it, however small the job.
 func testKernels() map[string]*kernel {
-	const prohibitive = 1 << 15
 	kernels := map[string]*kernel{}
 	cpu := detectCPU()
 	for _, k := range kernelsFor(cpu) {
@@ -30,15 +29,20 @@ func testKernels() map[string]*kernel {
 	}
 	for _, k := range slices.Concat(kernelsFor(detectCPU()), kernelsFor(cpu)) {
 		for _, r := range k.sha256.extends {
-			r.cost = 0
-			only := routines{extends: []routine{r}, stdBlock: prohibitive}
-			if slices.ContainsFunc(k.sha256.sums, func(s routine) bool { return s.id == r.id }) {
-				only.sums = only.extends
-			}
-			kernels[fmt.Sprintf("only-%d-lanes", r.lanes)] = &kernel{sha1: only, sha256: only}
+			kernels[fmt.Sprintf("only-%d-lanes-id%d", r.lanes, r.id)] = &kernel{sha1: k.sha1.only(r.id), sha256: k.sha256.only(r.id)}
 		}
 	}
 	return kernels
+}
+
+func (r routines) only(id routineID) routines {
+	pick := func(from []routine) []routine {
+		if i := slices.IndexFunc(from, func(r routine) bool { return r.id == id }); i >= 0 {
+			return []routine{{id: id, lanes: from[i].lanes, cost: 0}}
+		}
+		return nil
+	}
+	return routines{sums: pick(r.sums), extends: pick(r.extends), stdBlock: 1}
 }
 
 func forEachKernel(t *testing.T, algs []crypto.Hash, test func(*testing.T, *Hasher, crypto.Hash, *rand.Rand)) {

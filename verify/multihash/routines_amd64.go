@@ -55,3 +55,6 @@ func extendSHA256SHANIPair(starts *[16]*byte, digests *[16]*byte, values *[16]*b
 
 //go:noescape
 func extendSHA256SHANI(starts *[16]*byte, digests *[16]*byte, values *[16]*byte, steps int)
+
+//go:noescape
+func extendSHA256AVX512Folded(starts *[16]*byte, digests *[16]*byte, values *[16]*byte, steps int)

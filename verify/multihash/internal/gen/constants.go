@@ -32,6 +32,7 @@ type constants struct {
 	keys          map[algorithm]operand.Mem
 	paddingKeys   operand.Mem // key plus schedule, for the block that pads a SHA-256 extend
 	sha1Padding   operand.Mem // words 8 to 15 of a SHA-1 extend, each four in reverse
+	foldedPairs   operand.Mem // (e, a) pairs: three rotations, the signs, then the initial state
 	swapWords     operand.Mem // shuffles each word's bytes into the other order
 	reverseBytes  operand.Mem
 	numbers       map[int32]operand.Mem
@@ -54,6 +55,8 @@ func (g *generator) declareConstants() {
 	}
 	g.paddingKeys = g.table("sha256PaddingKeys", paddingKeys(keys256)...)
 	g.sha1Padding = g.table("sha1Padding", 0, padMarker, 0, 0, 2*160, 0, 0, 0)
+	g.foldedPairs = g.table("foldedPairs", 6, 2, 11, 13, 25, 22, 1, math.MaxUint32,
+		iv256[4], iv256[0], iv256[5], iv256[1], iv256[6], iv256[2], iv256[7], iv256[3])
 	g.swapWords = g.table("swapWords", slices.Repeat([]uint32{0x00010203, 0x04050607, 0x08090a0b, 0x0c0d0e0f}, 4)...)
 	g.reverseBytes = g.table("reverseBytes", 0x0c0d0e0f, 0x08090a0b, 0x04050607, 0x00010203)
 

@@ -42,6 +42,7 @@ func generate() (map[string][]byte, error) {
 		g.extendStreams(alg, "SHANIPair", 2)
 		g.extendStreams(alg, "SHANI", 1)
 	}
+	g.extendFolded()
 
 	file, err := g.Result()
 	if err != nil {
