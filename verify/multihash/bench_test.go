@@ -28,10 +28,11 @@ func referenceMessages(n int) [][]byte {
 // besideStd alternates a job between each kernel and the standard library. It
 // reports the kernel's fastest run, by the unit, and how many times faster that
 // is than the standard library's, since a busy machine only ever adds time.
+// GODEBUG=cpu.sha=off gives the figures for a CPU without the SHA extensions.
 func besideStd(b *testing.B, forced bool, units int, unit string, job func(*Hasher)) {
 	kernels := testKernels()
 	for _, name := range slices.Sorted(maps.Keys(kernels)) {
-		if name == "std" || strings.HasPrefix(name, "only-") != forced {
+		if name == "std" || strings.HasSuffix(name, "-nosha") || strings.HasPrefix(name, "only-") != forced {
 			continue
 		}
 		b.Run(name, func(b *testing.B) {

@@ -53,9 +53,8 @@ func (f features) without(godebug string) features {
 		}
 		return enabled
 	}
-	base := on("avx") && on("bmi1")
-	f.sha = f.sha && base && on("sha")
-	f.avx2 = f.avx2 && base && on("avx2")
-	f.avx512 = f.avx512 && f.avx2 && on("avx512f") && on("avx512bw") && on("avx512vl")
+	f.sha = f.sha && on("sha")
+	f.avx2 = f.avx2 && on("avx") && on("avx2") && on("bmi1")
+	f.avx512 = f.avx512 && on("avx512f") && on("avx512bw") && on("avx512vl")
 	return f
 }

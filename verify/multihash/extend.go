@@ -77,7 +77,7 @@ func (r *routines) extend(alg crypto.Hash, chains []Chain) {
 // planExtend returns the routine that is cheapest for an extend when so many
 // chains can run at once, or false if that is the standard library.
 func (r *routines) planExtend(chains, size int) (best routine, ok bool) {
-	best = routine{lanes: 1, cost: blocksFor(2*size)*r.stdBlock + r.stdCall}
+	best = routine{lanes: 1, cost: r.std.of(load{}.with(2 * size))}
 	for _, other := range r.extends {
 		if other.cost*min(chains, best.lanes) < best.cost*min(chains, other.lanes) {
 			best, ok = other, true

@@ -8,6 +8,7 @@ import (
 )
 
 // features are the instruction sets that the CPU and the operating system allow.
+// Every routine needs avx2, which here includes BMI1.
 type features struct{ avx2, avx512, sha bool }
 
 // A kernel is the set of routines that a Hasher chooses from, call by call.
@@ -19,9 +20,13 @@ type kernel struct {
 // routines serve one algorithm, widest first. With none, the standard library does all the work.
 type routines struct {
 	sums, extends []routine
-	stdBlock      int // the standard library's cost for a block
-	stdCall       int // and for a message, beyond its blocks
+	std           stdCost
 }
+
+// stdCost is what the standard library takes for a block, and for a message beyond its blocks.
+type stdCost struct{ block, call int }
+
+func (c stdCost) of(l load) int { return l.blocks*c.block + l.messages*c.call }
 
 // A routine is a function in assembly. At each step it hashes a block, or does
 // an extend, in every lane, and costs the same however many of them are in use.

@@ -13,76 +13,76 @@ const (
 	shaSingle
 )
 
-// The costs come from BenchmarkRoutines, and those of the standard library from
-// BenchmarkSum, with and without GODEBUG=cpu.sha=off.
+// The costs come from BenchmarkRoutines. A SHA-1 extend is one block, so one figure serves both.
 var (
-	avx512SHAKernel = kernel{
-		name: "avx512",
-		sha1: routines{
-			sums:     []routine{{avx512, 16, 140}, {shaPair, 2, 60}},
-			extends:  []routine{{avx512, 16, 140}, {shaPair, 2, 60}, {shaSingle, 1, 37}},
-			stdBlock: 32, stdCall: 60,
-		},
-		sha256: routines{
-			sums:     []routine{{avx512, 16, 265}, {shaPair, 2, 55}},
-			extends:  []routine{{avx512, 16, 425}, {shaPair, 2, 110}, {shaSingle, 1, 77}},
-			stdBlock: 38, stdCall: 45,
-		},
-	}
+	sha1AVX512 = routine{avx512, 16, 140}
+	sha1Narrow = routine{avx512Narrow, 4, 76}
+	sha1AVX2   = routine{avx2, 8, 160}
+	sha1Pair   = routine{shaPair, 2, 60}
+	sha1Single = routine{shaSingle, 1, 37}
+
+	sum256AVX512 = routine{avx512, 16, 265}
+	sum256AVX2   = routine{avx2, 8, 335}
+	sum256Pair   = routine{shaPair, 2, 55}
+
+	extend256AVX512 = routine{avx512, 16, 400}
+	extend256Narrow = routine{avx512Narrow, 4, 300}
+	extend256Folded = routine{avx512Folded, 1, 220}
+	extend256AVX2   = routine{avx2, 8, 540}
+	extend256Pair   = routine{shaPair, 2, 110}
+	extend256Single = routine{shaSingle, 1, 77}
+
+	// The standard library's, without and with the SHA extensions.
+	stdSHA1, stdSHA1NI     = stdCost{block: 105, call: 45}, stdCost{block: 32, call: 60}
+	stdSHA256, stdSHA256NI = stdCost{block: 135, call: 45}, stdCost{block: 38, call: 45}
+)
+
+var (
 	avx512Kernel = kernel{
-		name: "avx512",
-		sha1: routines{
-			sums:     []routine{{avx512, 16, 140}},
-			extends:  []routine{{avx512, 16, 140}, {avx512Narrow, 4, 76}},
-			stdBlock: 105, stdCall: 45,
-		},
-		sha256: routines{
-			sums:     []routine{{avx512, 16, 265}},
-			extends:  []routine{{avx512, 16, 425}, {avx512Narrow, 4, 300}, {avx512Folded, 1, 220}},
-			stdBlock: 135, stdCall: 45,
-		},
-	}
-	shaKernel = kernel{
-		name:   "shani",
-		sha1:   avx512SHAKernel.sha1.withoutWidest(),
-		sha256: avx512SHAKernel.sha256.withoutWidest(),
+		name:   "avx512",
+		sha1:   routines{[]routine{sha1AVX512}, []routine{sha1AVX512, sha1Narrow}, stdSHA1},
+		sha256: routines{[]routine{sum256AVX512}, []routine{extend256AVX512, extend256Narrow, extend256Folded}, stdSHA256},
 	}
 	avx2Kernel = kernel{
-		name: "avx2",
-		sha1: routines{
-			sums:     []routine{{avx2, 8, 160}},
-			extends:  []routine{{avx2, 8, 160}},
-			stdBlock: 105, stdCall: 45,
-		},
+		name:   "avx2",
+		sha1:   routines{[]routine{sha1AVX2}, []routine{sha1AVX2}, stdSHA1},
+		sha256: routines{[]routine{sum256AVX2}, []routine{extend256AVX2}, stdSHA256},
+	}
+
+	avx512SHAKernel = kernel{
+		name: "avx512",
+		sha1: routines{[]routine{sha1AVX512, sha1Pair}, []routine{sha1AVX512, sha1Pair, sha1Single}, stdSHA1NI},
 		sha256: routines{
-			sums:     []routine{{avx2, 8, 335}},
-			extends:  []routine{{avx2, 8, 565}},
-			stdBlock: 135, stdCall: 45,
+			[]routine{sum256AVX512, sum256Pair}, []routine{extend256AVX512, extend256Pair, extend256Single}, stdSHA256NI,
 		},
+	}
+	// Eight lanes beat the SHA extensions at SHA-1, and lose to them at SHA-256.
+	shaKernel = kernel{
+		name:   "shani",
+		sha1:   routines{[]routine{sha1AVX2, sha1Pair}, []routine{sha1AVX2, sha1Pair, sha1Single}, stdSHA1NI},
+		sha256: routines{[]routine{sum256Pair}, []routine{extend256Pair, extend256Single}, stdSHA256NI},
+	}
+	avx2SHAKernel = kernel{
+		name:   "avx2",
+		sha1:   routines{[]routine{sha1AVX2}, []routine{sha1AVX2, sha1Single}, stdSHA1NI},
+		sha256: routines{[]routine{sum256AVX2}, []routine{extend256AVX2, extend256Single}, stdSHA256NI},
 	}
 )
 
-func (r routines) withoutWidest() routines {
-	r.sums, r.extends = r.sums[1:], r.extends[1:]
-	return r
-}
-
 // kernelsFor lists the kernels that a CPU can run, fastest first.
 func kernelsFor(cpu features) []*kernel {
-	var kernels []*kernel
 	switch {
+	case !cpu.avx2:
+		return []*kernel{&stdKernel}
 	case cpu.avx512 && cpu.sha:
-		kernels = append(kernels, &avx512SHAKernel)
+		return []*kernel{&avx512SHAKernel, &shaKernel, &avx2SHAKernel, &stdKernel}
 	case cpu.avx512:
-		kernels = append(kernels, &avx512Kernel)
+		return []*kernel{&avx512Kernel, &avx2Kernel, &stdKernel}
+	case cpu.sha:
+		return []*kernel{&shaKernel, &avx2SHAKernel, &stdKernel}
+	default:
+		return []*kernel{&avx2Kernel, &stdKernel}
 	}
-	if cpu.sha {
-		kernels = append(kernels, &shaKernel)
-	}
-	if cpu.avx2 {
-		kernels = append(kernels, &avx2Kernel)
-	}
-	return append(kernels, &stdKernel)
 }
 
 // sum hashes the messages of at most longest bytes, which must be below 1<<28.

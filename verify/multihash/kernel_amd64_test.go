@@ -22,7 +22,8 @@ func TestKernelChoice(t *testing.T) {
 		{"", "cpu.avx2=off,cpu.sha=off", &stdKernel},
 		{"", "cpu.all=off", &stdKernel},
 		{"avx512", "cpu.sha=off", &avx512Kernel},
-		{"avx2", "", &avx2Kernel},
+		{"avx2", "", &avx2SHAKernel},
+		{"avx2", "cpu.sha=off", &avx2Kernel},
 		{"std", "", &stdKernel},
 	} {
 		got, err := chooseKernel(c.override, features{avx2: true, avx512: true, sha: true}.without(c.godebug))

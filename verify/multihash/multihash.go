@@ -6,7 +6,7 @@
 // supports is used unless the variable IMAFLOW_HASH names another:
 //
 //	avx512  16 lanes, and the SHA extensions, if present, for small jobs
-//	shani   two interleaved streams on the SHA extensions
+//	shani   two interleaved streams on the SHA extensions, and 8 lanes for SHA-1
 //	avx2    8 lanes
 //	std     the standard library alone
 //

@@ -42,7 +42,7 @@ func (r routines) only(id routineID) routines {
 		}
 		return nil
 	}
-	return routines{sums: pick(r.sums), extends: pick(r.extends), stdBlock: 1}
+	return routines{sums: pick(r.sums), extends: pick(r.extends), std: stdCost{block: 1}}
 }
 
 func forEachKernel(t *testing.T, algs []crypto.Hash, test func(*testing.T, *Hasher, crypto.Hash, *rand.Rand)) {

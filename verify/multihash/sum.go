@@ -53,13 +53,13 @@ func (r *routines) sum(alg crypto.Hash, dst []byte, messages [][]byte) {
 // The rest go to the standard library, since a message much longer than the
 // others would keep all lanes running for the sake of one.
 func (r *routines) planSum(messages [][]byte, all load) (id routineID, longest int) {
-	best, longest := r.stdCost(all), -1
+	best, longest := r.std.of(all), -1
 	taken := all
 	if all.longest > maxLaneBytes {
 		taken = loadUpTo(messages, maxLaneBytes)
 	}
 	for taken.messages > 1 {
-		rest := r.stdCost(all) - r.stdCost(taken)
+		rest := r.std.of(all) - r.std.of(taken)
 		for _, routine := range r.sums {
 			if cost := rest + routine.sumCost(taken); cost < best {
 				best, id, longest = cost, routine.id, taken.longest
@@ -67,7 +67,7 @@ func (r *routines) planSum(messages [][]byte, all load) (id routineID, longest i
 		}
 		// Stop once leaving out the longest could not save more than it costs.
 		blocks := blocksFor(taken.longest)
-		if blocks <= 2 || blocks*2*maxLanes <= taken.blocks || rest+blocks*r.stdBlock >= best {
+		if blocks <= 2 || blocks*2*maxLanes <= taken.blocks || rest+blocks*r.std.block >= best {
 			break
 		}
 		taken = loadUpTo(messages, taken.longest/2)
@@ -83,8 +83,6 @@ func loadUpTo(messages [][]byte, longest int) (l load) {
 	}
 	return l
 }
-
-func (r *routines) stdCost(l load) int { return l.blocks*r.stdBlock + l.messages*r.stdCall }
 
 // sumCost expects lanes to run out of work halfway through the longest message.
 func (r routine) sumCost(l load) int {

@@ -102,8 +102,7 @@ func (q *queue) refill(spare reg.Register) {
 		q.CMPQ(length, q.Load(q.Param("longest"), reg.RBX))
 		q.JGT(take)
 
-		q.PREFETCHT0(at(end, 0))
-		q.PREFETCHT0(at(end, cacheLine))
+		q.prefetch()
 		q.ADDQ(length, end)
 		q.MOVQ(end, q.end.Idx(lane, 8))
 		q.MOVL(length.As32(), q.left.Idx(lane, 4))
@@ -116,6 +115,18 @@ func (q *queue) refill(spare reg.Register) {
 		q.BTRQ(lane, busyLanes)
 		q.place(filled)
 	})
+}
+
+// prefetch asks for the start of a message that is some way down the queue.
+func (q *queue) prefetch() {
+	const messagesAhead, lines = 16, 6
+	q.LEAQ(at(nextMessage, messagesAhead*sliceSize), reg.RBX)
+	q.CMPQ(reg.RBX, lastMessage)
+	q.CMOVQHI(lastMessage, reg.RBX)
+	q.MOVQ(at(reg.RBX, -sliceSize), reg.RBX)
+	for line := range lines {
+		q.PREFETCHT0(at(reg.RBX, line*cacheLine))
+	}
 }
 
 // copyTail copies up to 64 bytes before end to just before the lane's padding,
