@@ -33,6 +33,9 @@ func ReadLog(r io.Reader, chunk func(wholeRecords []byte) error) error {
 	}
 	log.fill()
 	if log.text {
+		if !bytes.Contains(log.pending, []byte("\n")) && bytes.Contains(log.pending, []byte("\r10 ")) {
+			return log.errorHere("lines end in CR alone, which a name can hold too: save the log with LF or CRLF")
+		}
 		log.advance(preambleSize(log.pending))
 	}
 	for {
