@@ -61,6 +61,14 @@ var snapshotAttributes = [digestValue + 1]string{
 	flagValue: "snap_valid snap_merge_failed snapshot_overflowed",
 }
 
+// knownValues lists the attributes whose values are words that a policy could misspell. Under not,
+// a misspelt one would let everything through.
+var knownValues = map[string][]string{
+	"hash_failed":       {"V", "C"},
+	"verity_mode":       {ignoreCorruption, "restart_on_corruption", "panic_on_corruption"},
+	"verity_error_mode": {"restart_on_error", "panic_on_error"},
+}
+
 // namelessTypes log no name, so no rule can ask for one of them.
 var namelessTypes = strings.Fields("thin thin-pool zero error delay flakey writecache snapshot-origin era switch unstriped log-writes")
 

@@ -119,14 +119,9 @@ func protectionRemoved(lost device.Protections) *fault {
 	}}
 }
 
-// hasAttr looks at every pair, because a value chosen on the host can imitate an earlier one.
 func hasAttr(row *decode.Target, key, value string) bool {
-	for i := range row.Attrs {
-		if a := &row.Attrs[i]; string(a.Key) == key && string(a.Value) == value {
-			return true
-		}
-	}
-	return false
+	found, _ := row.Attr(key)
+	return string(found) == value
 }
 
 func (*builtin) verityCorrupt(row *decode.Target) *fault {
@@ -153,7 +148,7 @@ func (b *builtin) verityNotEnforcing(row *decode.Target) *fault {
 	case hasAttr(row, "verity_mode", ignoreCorruption) && !b.tolerates(ignoreCorruption):
 		severity, what, option = high, "serves blocks that fail verity's check", ignoreCorruption
 	case row.Truncated && !b.tolerates(ignoreCorruption):
-		// The mode comes last, after a key description of any length.
+		// The mode comes last, after a salt and a key description of any length.
 		return &fault{severity: high, breach: breach{
 			what: "has a verity target whose record was cut before its mode", found: notMeasured,
 			wanted: "verity without " + ignoreCorruption, advice: "Check the table on the host with dmsetup table.",

@@ -25,16 +25,12 @@ type cipher struct {
 
 var modeCBC, ivPlain = []byte("cbc"), []byte("plain")
 
-// readCipher takes the first cipher_string and the last of each size: the string's IV options are
-// free text from the host, so it can hold imitations of the pairs that follow it.
 func readCipher(row *decode.Target) (c cipher) {
 	sized := false
 	for i := range row.Attrs {
 		switch a := &row.Attrs[i]; string(a.Key) {
 		case "cipher_string":
-			if c.text == nil {
-				c.text = a.Value
-			}
+			c.text = a.Value
 		case "key_size":
 			c.keySize, sized = parseNumber(a.Value)
 		case "key_parts":

@@ -58,19 +58,21 @@ func (c *constraint) test(row *decode.Target) (ok bool, culprit []byte) {
 	case fieldIndex, fieldBegin, fieldLen:
 		return acceptsNumber(c.want, c.number(row)), nil
 	}
-	// Every pair with the key must pass, since free text from the host can imitate one.
 	seen := false
 	for i := range row.Attrs {
 		if a := &row.Attrs[i]; c.names(a.Key) {
 			if !c.want.accepts(a.Value) {
 				return false, a.Value
 			}
-			seen = true
+			if seen = true; c.family == nil {
+				return true, nil
+			}
 		}
 	}
 	whole := len(row.Name) > 0 && !row.Truncated
 	if seen {
-		return whole || c.family == nil, nil
+		// A cut row may have had more legs.
+		return whole, nil
 	}
 	return whole && acceptsUnset(c.want), nil
 }

@@ -100,15 +100,12 @@ func (h *history) add(rows []decode.Target, incomplete bool) {
 // pin describes a row as lines of YAML.
 func pin(row *decode.Target) string {
 	target := string(row.Name)
-	lines := []string{"type: " + yamlValue(target)}
-	if !slices.Contains(knownTypes, target) {
-		lines[0] = "type: {exact: " + yamlScalar(target) + "}"
-	}
+	lines := []string{"type: " + yamlWord(target, knownTypes)}
 	for _, key := range pinnedAttributes[target] {
 		var values []string
 		for _, a := range row.Attrs {
 			if string(a.Key) == key {
-				values = append(values, yamlValue(string(a.Value)))
+				values = append(values, yamlWord(string(a.Value), knownValues[key]))
 			}
 		}
 		if values != nil {

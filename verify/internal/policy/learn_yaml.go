@@ -125,8 +125,11 @@ func yamlScalar(text string) string {
 }
 
 // yamlValue writes a matcher for exactly this text.
-func yamlValue(text string) string {
-	if strings.Contains(text, "*") {
+func yamlValue(text string) string { return yamlWord(text, nil) }
+
+// yamlWord is yamlValue for a key that takes only the known words, if any are listed, as plain values.
+func yamlWord(text string, known []string) string {
+	if strings.Contains(text, "*") || known != nil && !slices.Contains(known, text) {
 		return "{exact: " + yamlScalar(text) + "}"
 	}
 	return yamlScalar(text)

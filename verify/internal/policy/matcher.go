@@ -99,7 +99,7 @@ type pattern struct {
 }
 
 func (m *pattern) accepts(value []byte) bool { return m.anchored.Match(value) }
-func (m *pattern) String() string            { return fmt.Sprintf("matching %#q", m.source) }
+func (m *pattern) String() string            { return fmt.Sprintf("matching %#.200q", m.source) }
 
 type numberRange struct{ low, high uint64 }
 

@@ -135,6 +135,8 @@ func (r *reader) checkLiteral(n *yaml.Node, what, text string, kind valueKind) {
 	case kind == digestValue && (what != "salt" || text != "-") &&
 		(text == "" || len(text)%2 != 0 || strings.Trim(text, "0123456789abcdefABCDEF") != ""):
 		r.failf(n, "%s must be pairs of hex digits with no prefix, not %.140q", what, text)
+	case knownValues[what] != nil && !slices.Contains(knownValues[what], text):
+		r.unknown(n, what, knownValues[what], "use "+strings.Join(knownValues[what], ", ")+", or {exact: VALUE} for a newer kernel's")
 	case kind != typeValue || r.extraTypes[text] || slices.Contains(knownTypes, text):
 	case slices.Contains(namelessTypes, text):
 		r.failf(n, "the kernel does not name %s targets in the log, so no rule can ask for one: see allow_unmeasured", text)
