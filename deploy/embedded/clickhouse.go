@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/ClickHouse/ch-go"
+	"github.com/creack/pty"
 )
 
 // ErrNoClickHouse means that no engine is installed and none could be fetched.
@@ -50,6 +51,7 @@ type ClickHouse struct {
 	lock          *os.File
 	child         *child
 	leash         *os.File // the engine stops when this pipe closes
+	keyboard      *os.File // the other end of the engine's terminal
 	closed        sync.Once
 }
 
@@ -158,14 +160,19 @@ func (c *ClickHouse) launch(e engine, port int) error {
 		return err
 	}
 	defer func() { _ = held.Close() }()
-	cmd.Dir, cmd.Stdout, cmd.Stderr = c.dir, log, log
+	keyboard, terminal, err := pty.Open()
+	if err != nil {
+		return errors.Join(fmt.Errorf("opening a terminal for it: %w", err), leash.Close())
+	}
+	defer func() { _ = terminal.Close() }()
+	cmd.Dir, cmd.Stdin, cmd.Stdout, cmd.Stderr = c.dir, terminal, log, log
 	// The engine shares the lock, so that the directory stays locked for as long as either lives.
 	cmd.ExtraFiles = []*os.File{held, c.lock}
 	child, err := startChild(cmd)
 	if err != nil {
-		return errors.Join(err, leash.Close())
+		return errors.Join(err, leash.Close(), keyboard.Close())
 	}
-	c.child, c.leash = child, leash
+	c.child, c.leash, c.keyboard = child, leash, keyboard
 	return nil
 }
 
@@ -199,7 +206,7 @@ func (c *ClickHouse) stop(grace time.Duration) {
 	if c.child == nil {
 		return
 	}
-	_ = c.leash.Close()
+	_, _ = c.keyboard.Close(), c.leash.Close()
 	select {
 	case <-c.child.done:
 	case <-time.After(grace):

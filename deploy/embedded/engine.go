@@ -13,6 +13,7 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
 )
 
@@ -55,7 +56,9 @@ func (e engine) command(dir string) (*exec.Cmd, error) {
 	if err != nil {
 		return nil, err
 	}
-	cmd.Args = append(cmd.Args, config, "--path="+filepath.Join(dir, "data"), "--query="+libraryQuery)
+	cmd.Args = append(cmd.Args, config, "--path="+filepath.Join(dir, "data"), "--query="+libraryQuery, "--log-level=error",
+		// Unless it is interactive and on a terminal, chDB aborts when a client's connection breaks.
+		"--interactive", "--disable_suggestion", "--progress=off", "--progress-table=off", "--history_file="+os.DevNull)
 	return cmd, nil
 }
 
@@ -67,6 +70,9 @@ func (c *ClickHouse) startFirstWorking(ctx context.Context, port int, progress i
 		if err == nil {
 			if err = c.start(ctx, e, port); err == nil {
 				return replaceFile(c.path("engine"), []byte(e.kind), 0o600)
+			}
+			if errors.Is(err, syscall.EADDRINUSE) {
+				return err
 			}
 			err = fmt.Errorf("%s did not start: %w", e.path, err)
 		}
