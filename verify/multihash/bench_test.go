@@ -71,7 +71,7 @@ func benchmarkExtend(b *testing.B, forced bool, alg crypto.Hash, count, shortest
 
 func BenchmarkSum(b *testing.B) {
 	for _, alg := range laneAlgorithms {
-		for _, count := range []int{2, 4, 8, 20, 400, 4000, 400_000} {
+		for _, count := range []int{2, 4, 8, 20, 400, 4000} {
 			b.Run(fmt.Sprintf("%v/messages=%d", alg, count), func(b *testing.B) {
 				benchmarkSum(b, false, alg, referenceMessages(count))
 			})
