@@ -1,0 +1,299 @@
+package device
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/imaflow/imaflow/decode"
+)
+
+// Input is one event for a Tracker.
+type Input struct {
+	Record  uint64
+	Event   *decode.Event
+	Payload []byte
+	// Hash is the SHA-256 of Payload. It is needed when WholeTable(Event) holds.
+	Hash [32]byte
+}
+
+// WholeTable reports whether an event is a load with every target in this one record.
+func WholeTable(event *decode.Event) bool {
+	return event.Kind == decode.Load && len(event.Targets) > 0 && len(event.Targets) == int(event.Device.NumTargets)
+}
+
+// Outcome is what an event meant. It is valid until the next event.
+type Outcome struct {
+	// Device is nil for an event that names no device that can be found.
+	Device *Device
+	// Name and UUID are the device's before the event; those in the log can be stale.
+	Name, UUID []byte
+	// Known: the device had loaded a table before. Reload: this event gives it another.
+	Known, Reload bool
+	// Lost are the protections of the active table that its successor lacks.
+	Lost Protections
+	// Incomplete is a table that went live with targets that the log does not hold.
+	Incomplete *Table
+	// Unknown is a table that the event cites and no load explains.
+	Unknown *Table
+	// Displaced is a device that held this one's number, and cannot have left unlogged.
+	Displaced *Device
+	Evicted   Eviction
+}
+
+// Apply changes the devices as the event says.
+func (t *Tracker) Apply(w *Workspace, in *Input, out *Outcome) {
+	event := in.Event
+	*out = Outcome{Name: event.Device.Name, UUID: event.Device.UUID}
+	t.spent = max(0, t.spent-workPerByte*len(in.Payload))
+
+	var d *Device
+	switch {
+	case event.Device.Numbered:
+		d = t.resolve(w, in, out)
+	case event.Kind == decode.Rename:
+		t.renameAnonymous(w, in, out)
+	case event.Device.Named && event.Kind != decode.Clear:
+		if d = t.findByName(event.Device.Name, event.Device.UUID); d != nil {
+			w.touch(d, in.Record)
+		}
+	}
+	if d != nil {
+		out.Device, out.Name, out.UUID = d, d.Name(), d.UUID()
+		out.Known = d.Active != nil || d.Inactive != nil || d.loading != nil
+		t.change(w, d, in, out)
+	}
+	out.Evicted = t.enforceLimits(w, out.Device, in.Record)
+}
+
+// resolve returns the device that a numbered event names, which must be present for the kernel to log it.
+func (t *Tracker) resolve(w *Workspace, in *Input, out *Outcome) *Device {
+	metadata := &in.Event.Device
+	id := identify(metadata.Name, metadata.UUID, numberOf(metadata))
+	d, alias := t.find(&id)
+	if d != nil && d.gone {
+		w.touch(d, in.Record)
+		d.Merged = true
+		t.drop(w, d)
+		d = nil
+	}
+	if d == nil {
+		d, alias = t.create(w, &id, in.Record), 0
+	}
+	w.touch(d, in.Record)
+	// Only a load is sure to carry the present name. The others repeat the name of a load.
+	if in.Event.Kind == decode.Load {
+		d.current, d.nameGuessed = alias, false
+	}
+	if d.Present {
+		return d
+	}
+	if holder := t.byNumber[d.number]; holder != nil {
+		w.touch(holder, in.Record)
+		if !holder.mayHaveVanished() {
+			d.forgotten, d.unexplained = true, true
+			if !t.sawAnonymousRename {
+				out.Displaced = holder
+			}
+		}
+		t.finishLoad(w, holder)
+		t.setPresent(holder, false)
+	}
+	d.current = alias
+	t.setPresent(d, true)
+	return d
+}
+
+func (t *Tracker) change(w *Workspace, d *Device, in *Input, out *Outcome) {
+	event := in.Event
+	switch event.Kind {
+	case decode.Load:
+		t.load(w, d, in, out)
+	case decode.Resume:
+		t.resume(w, d, event, out)
+	case decode.Clear:
+		t.cite(w, d, &event.InactiveHash, event.Device.NumTargets, out)
+		d.discardPending()
+	case decode.Remove:
+		t.cite(w, d, &event.ActiveHash, event.Device.NumTargets, out)
+		t.cite(w, d, &event.InactiveHash, event.Inactive.NumTargets, out)
+		t.finishLoad(w, d)
+		t.setPresent(d, false)
+	case decode.Rename:
+		t.rename(w, d, event.NewName, event.NewUUID, in.Record)
+		d.nameGuessed = false
+	case decode.Update:
+		// It reports a target's health, and leaves the table as it is.
+	default:
+		d.forgotten, d.unexplained = true, true
+	}
+}
+
+func (t *Tracker) load(w *Workspace, d *Device, in *Input, out *Outcome) {
+	event := in.Event
+	switch {
+	case len(event.Targets) == 0:
+		d.forgotten, d.unexplained = true, true
+		return
+	case WholeTable(event):
+		t.finishLoad(w, d)
+		out.Reload = out.Known
+		table := d.table(w, &in.Hash)
+		if table.rows == 0 {
+			table.whole = append(table.whole[:0], in.Payload...)
+			table.NumTargets, table.summary = event.Device.NumTargets, summarize(event.Targets)
+			t.hold(d, len(in.Payload))
+		}
+		d.Inactive, table.pending = table, true
+	default:
+		last := d.loading
+		if last == nil || event.Targets[0].Index < last.end() || !bytes.HasPrefix(in.Payload, last.header()) {
+			t.finishLoad(w, d)
+			out.Reload = out.Known
+		}
+		d.loading = t.addPiece(d, in.Payload, event)
+		if d.loading.end() < d.loading.numTargets {
+			return
+		}
+		t.finishLoad(w, d)
+	}
+	d.Inactive.lossReported = false
+	out.Lost = d.lossTo(d.Inactive)
+}
+
+// lossTo returns, once, the protections that the active table has and its successor lacks.
+func (d *Device) lossTo(next *Table) Protections {
+	if d.Active == nil || next.lossReported {
+		return 0
+	}
+	lost := d.Active.some&^next.some | d.Active.every&^next.every
+	next.lossReported = lost != 0
+	return lost
+}
+
+// cite returns the table that a hash names, or nil if there is no hash.
+func (t *Tracker) cite(w *Workspace, d *Device, hash *decode.TableHash, numTargets uint32, out *Outcome) *Table {
+	if !hash.Set {
+		return nil
+	}
+	table := d.findTable(&hash.Sum)
+	if len(d.pieces) > 0 && (table == nil || table.rows == 0) {
+		if pieces := w.joiner.byHash(t, d, numTargets, &hash.Sum); pieces != nil {
+			table = t.joinedTable(w, d, pieces, hash.Sum)
+		}
+	}
+	if table != nil && d.loading != nil && slices.Contains(table.pieces, d.loading) {
+		d.Inactive, d.loading, table.pending = table, nil, true
+	}
+	t.finishLoad(w, d)
+	if table == nil {
+		table = d.table(w, &hash.Sum)
+		table.NumTargets, table.fallible = numTargets, true
+		if !d.forgotten {
+			out.Unknown = table
+		}
+	}
+	return table
+}
+
+func (t *Tracker) resume(w *Workspace, d *Device, event *decode.Event, out *Outcome) {
+	cited := t.cite(w, d, &event.ActiveHash, event.Device.NumTargets, out)
+	t.finishLoad(w, d)
+	live := cited
+	// A resume that failed after the swap logs nothing, and its retry cites the table before,
+	// or none, with the capacity of the one that is live.
+	if waiting := d.Inactive; waiting != nil && waiting != cited {
+		if cited == nil || cited == d.Active && waiting.sectors == event.Capacity && cited.sectors != event.Capacity {
+			live, waiting.possible = waiting, true
+		}
+	}
+	if cited != nil && cited.pending {
+		// A load can be logged and then rejected, so any of those waiting may be the live one.
+		for _, table := range d.tables {
+			table.possible, table.pending = table.pending, false
+		}
+		d.unexplained = false
+	}
+	d.discardPending()
+	if live == nil || live != cited {
+		d.unexplained = true
+	}
+	if live == nil || live == d.Active {
+		return
+	}
+	out.Reload = d.Active != nil && !live.possible
+	out.Lost = d.lossTo(live)
+	if d.Active != nil {
+		d.Active.lossReported = false
+	}
+	d.Active, live.possible = live, true
+	if !live.Complete() && !live.gapReported {
+		live.gapReported, out.Incomplete = true, live
+	}
+}
+
+// discardPending empties the inactive slot. A failed resume may have made its table live before.
+func (d *Device) discardPending() {
+	d.Inactive = nil
+	for _, table := range d.tables {
+		table.possible, table.pending = table.mayBeLive(), false
+	}
+}
+
+func (t *Tracker) rename(w *Workspace, d *Device, name, uuid []byte, record uint64) {
+	id := identify(name, uuid, d.number)
+	other, alias := t.find(&id)
+	switch {
+	case other == d:
+		d.renamedBack = d.renamedBack || alias != d.current
+	case other != nil:
+		t.merge(w, d, other, record)
+	}
+	if d.current = d.findAlias(&id); d.current < 0 {
+		d.current = t.addAlias(d, &id)
+	}
+}
+
+// renameAnonymous handles the rename of a device with no active table, which the kernel logs
+// without saying which. It is one that has only loaded a table, or one never seen.
+func (t *Tracker) renameAnonymous(w *Workspace, in *Input, out *Outcome) {
+	// Kernels that write this form name any device that has a table.
+	if bytes.Contains(in.Payload, []byte("device_rename=no_data;")) {
+		return
+	}
+	t.sawAnonymousRename = true
+	event := in.Event
+	for d := t.present.last; d != nil && t.afford(deviceScanCost); d = d.prev {
+		// A rename changes the name, or sets a uuid that was empty.
+		fits := bytes.Equal(d.UUID(), event.NewUUID) || len(d.UUID()) == 0 && bytes.Equal(d.Name(), event.NewName)
+		if d.Active != nil || !fits {
+			continue
+		}
+		w.touch(d, in.Record)
+		d.nameGuessed = true
+		name, uuid, current := d.Name(), d.UUID(), d.current
+		t.rename(w, d, event.NewName, event.NewUUID, in.Record)
+		if out.Device == nil && (d.Inactive != nil || d.loading != nil) {
+			out.Device, out.Name, out.UUID, out.Known = d, name, uuid, true
+			continue
+		}
+		d.current = current
+		if len(d.aliases) > w.Limits.Names {
+			t.trim(w, d)
+		}
+	}
+}
+
+// Rows returns the targets of every table that a device may have or resume, and whether that is
+// all of them. It returns none if the log has asked for more of this than its size pays for.
+func (t *Tracker) Rows(w *Workspace, d *Device) (rows []decode.Target, complete bool) {
+	if !t.afford(d.bytes) {
+		return nil, false
+	}
+	tables := slices.DeleteFunc(slices.Clone(d.tables), func(table *Table) bool {
+		return w.DuplicatesLogged && table != d.Active && !table.pending && !table.possible
+	})
+	if loading := t.Loading(w, d); loading != nil {
+		tables = append(tables, loading)
+	}
+	return w.Parser.Targets(tables...), !slices.ContainsFunc(tables, func(table *Table) bool { return !table.Complete() })
+}

@@ -1,0 +1,83 @@
+package device
+
+import (
+	"encoding/hex"
+	"slices"
+	"unicode/utf8"
+
+	"github.com/imaflow/imaflow/decode"
+)
+
+// HashText spells a table hash as the kernel does.
+func HashText(hash [32]byte) string { return "sha256:" + hex.EncodeToString(hash[:]) }
+
+// Views appends the devices, or only the present ones. A device is attested if no record after
+// watermark changed it, and none is certain in a doubtful log.
+func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, presentOnly bool) []View {
+	described := map[*Table]*TableView{}
+	describe := func(table *Table) *TableView {
+		if table != nil && described[table] == nil {
+			described[table] = viewTable(table, w.Parser.Targets(table))
+		}
+		return described[table]
+	}
+	for d := range t.Devices() {
+		if presentOnly && !d.Present {
+			break
+		}
+		view := View{
+			Name: string(d.Name()), UUID: string(d.UUID()), Present: d.Present, Record: d.Record,
+			Attested: d.Record <= watermark, Certain: !doubtful && d.Certain(w.DuplicatesLogged),
+			Active: describe(d.Active), Inactive: describe(d.Inactive), Candidates: []*TableView{},
+		}
+		view.Major, view.Minor = d.Number()
+		if !utf8.ValidString(view.Name) {
+			view.NameHex = hex.EncodeToString(d.Name())
+		}
+		if loading := describe(t.Loading(w, d)); loading != nil {
+			view.Inactive, view.Candidates = loading, append(view.Candidates, loading)
+		}
+		if !view.Certain {
+			for _, table := range t.Candidates(nil, d, w.DuplicatesLogged && !doubtful) {
+				view.Candidates = append(view.Candidates, describe(table))
+			}
+			view.OtherNames = d.otherNames()
+		}
+		dst = append(dst, view)
+	}
+	return dst
+}
+
+func (d *Device) otherNames() (names []string) {
+	if !d.renamedBack && !d.nameGuessed && !d.removedBefore {
+		return nil
+	}
+	for i := range d.aliases {
+		if name := string(d.aliases[i].name()); name != string(d.Name()) && !slices.Contains(names, name) {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+func viewTable(table *Table, targets []decode.Target) *TableView {
+	view := &TableView{
+		Hash: HashText(table.Hash), Complete: table.Complete(), NumTargets: table.NumTargets,
+		Targets: make([]TargetView, len(targets)),
+	}
+	for i := range targets {
+		target := &targets[i]
+		row := TargetView{
+			Index: target.Index, Begin: target.Begin, Len: target.Len, Truncated: target.Truncated,
+			Type: string(target.Name), Version: string(target.Version), Attrs: make(map[string]string, len(target.Attrs)),
+		}
+		for _, attr := range target.Attrs {
+			row.Attrs[string(attr.Key)] = string(attr.Value)
+		}
+		for number := range target.DataDevices() {
+			row.DataDevices = append(row.DataDevices, string(number))
+		}
+		view.Targets[i] = row
+	}
+	return view
+}

@@ -1,0 +1,190 @@
+package device
+
+import (
+	"bytes"
+	"iter"
+	"slices"
+)
+
+// Tracker holds the devices that the events of one PCR describe. Its zero value is empty.
+type Tracker struct {
+	present, removed list
+	byAlias          map[uint64]*Device
+	// byNumber holds the present devices.
+	byNumber map[uint64]*Device
+	bytes    int
+	// evicted is a Bloom filter of the aliases that were dropped, so that a device that comes
+	// back is not taken for one with no past.
+	evicted []byte
+	// spent is the work done on joining pieces, less what the log's size has paid for.
+	spent int
+	// sawAnonymousRename: from then on a device may change its name with no record at all.
+	sawAnonymousRename bool
+}
+
+// deviceOverhead is about what a device and a table take besides their text.
+const deviceOverhead = 512
+
+// Size returns about the bytes held.
+func (t *Tracker) Size() int {
+	return t.bytes + deviceOverhead*(t.present.length+t.removed.length) + len(t.evicted)
+}
+
+// Devices yields the present devices, then the removed ones, each the oldest first.
+func (t *Tracker) Devices() iter.Seq[*Device] {
+	return func(yield func(*Device) bool) {
+		for _, d := range [...]*Device{t.present.first, t.removed.first} {
+			for ; d != nil; d = d.next {
+				if !yield(d) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Candidates appends the tables that an uncertain device may have.
+func (t *Tracker) Candidates(dst []*Table, d *Device, duplicatesLogged bool) []*Table {
+	for _, table := range d.tables {
+		if !duplicatesLogged || table == d.Active || table.mayBeLive() || d.unexplained {
+			dst = append(dst, table)
+		}
+	}
+	if duplicatesLogged || !d.Present || !d.mayHaveVanished() {
+		return dst
+	}
+	// An earlier holder of its number may have taken it back.
+	for other := t.removed.first; other != nil; other = other.next {
+		if other.number == d.number && !other.gone {
+			dst = append(dst, other.tables...)
+		}
+	}
+	return dst
+}
+
+// Restart ends every device, as kexec does. The new kernel logs repeats of the old one's records.
+func (t *Tracker) Restart(w *Workspace, record uint64) {
+	for _, d := range slices.Collect(t.Devices()) {
+		if d.gone {
+			continue
+		}
+		w.touch(d, record)
+		t.setPresent(d, false)
+		d.gone = true
+	}
+	t.evicted, t.sawAnonymousRename = nil, false
+	t.enforceLimits(w, nil, record)
+}
+
+func (t *Tracker) find(id *identity) (d *Device, alias int) {
+	if d = t.byAlias[id.key]; d != nil {
+		if alias = d.findAlias(id); alias >= 0 {
+			return d, alias
+		}
+	}
+	return nil, -1
+}
+
+// findByName serves the few records that carry no number.
+func (t *Tracker) findByName(name, uuid []byte) *Device {
+	for d := t.present.last; d != nil && t.afford(deviceScanCost); d = d.prev {
+		if bytes.Equal(d.Name(), name) && bytes.Equal(d.UUID(), uuid) {
+			return d
+		}
+	}
+	return nil
+}
+
+// create adds a device that is not yet present.
+func (t *Tracker) create(w *Workspace, id *identity, record uint64) *Device {
+	d := take(&w.freeDevices)
+	d.ID, d.number = record, id.number
+	t.removed.push(d)
+	t.addAlias(d, id)
+	return d
+}
+
+func (t *Tracker) addAlias(d *Device, id *identity) int {
+	if t.byAlias == nil {
+		t.byAlias, t.byNumber = map[uint64]*Device{}, map[uint64]*Device{}
+	}
+	// Names chosen to share a key get no index entry, and are never certain.
+	if t.byAlias[id.key] == nil {
+		t.byAlias[id.key] = d
+	} else {
+		d.forgotten = true
+	}
+	d.forgotten = d.forgotten || t.wasEvicted(id.key)
+	t.bytes += len(id.name) + len(id.uuid)
+	return d.appendAlias(id)
+}
+
+func (t *Tracker) setPresent(d *Device, present bool) {
+	t.listOf(d).remove(d)
+	if present {
+		t.byNumber[d.number] = d
+	} else {
+		if d.Present {
+			delete(t.byNumber, d.number)
+		}
+		d.removedBefore = true
+		d.Active, d.Inactive, d.loading = nil, nil, nil
+		d.nameGuessed, d.unexplained = false, false
+		for _, table := range d.tables {
+			table.pending, table.possible = false, false
+		}
+	}
+	d.Present = present
+	t.listOf(d).push(d)
+}
+
+func (t *Tracker) listOf(d *Device) *list {
+	if d.Present {
+		return &t.present
+	}
+	return &t.removed
+}
+
+func (t *Tracker) hold(d *Device, bytes int) {
+	d.bytes += bytes
+	t.bytes += bytes
+}
+
+// merge gives d the past of a removed device whose name it has taken.
+func (t *Tracker) merge(w *Workspace, d, other *Device, record uint64) {
+	w.touch(other, record)
+	other.Merged = true
+	t.drop(w, other)
+	if other.gone {
+		return
+	}
+	for i := range other.aliases {
+		a := &other.aliases[i]
+		t.addAlias(d, &identity{name: a.name(), uuid: a.uuid(), number: d.number, key: a.key})
+		other.bytes -= len(a.text)
+	}
+	t.hold(d, other.bytes)
+	d.tables = slices.Concat(other.tables, d.tables)
+	d.pieces = slices.Concat(other.pieces, d.pieces)
+	other.tables, other.pieces = nil, nil
+	d.removedBefore = true
+	d.forgotten = d.forgotten || other.forgotten
+}
+
+func (t *Tracker) drop(w *Workspace, d *Device) {
+	t.listOf(d).remove(d)
+	if d.Present {
+		delete(t.byNumber, d.number)
+	}
+	for i := range d.aliases {
+		t.unindex(d, d.aliases[i].key)
+	}
+	t.bytes -= d.bytes
+	w.dropped = append(w.dropped, d)
+}
+
+func (t *Tracker) unindex(d *Device, key uint64) {
+	if t.byAlias[key] == d {
+		delete(t.byAlias, key)
+	}
+}
