@@ -1,0 +1,85 @@
+package main
+
+import (
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/imaflow/imaflow/verify"
+)
+
+// maxSmallFile is far above any key, quote or policy, and stops a wrong path from being read whole.
+const maxSmallFile = 64 << 20
+
+func readSmallFile(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, maxSmallFile+1))
+	switch {
+	case err != nil:
+		return nil, err
+	case len(data) > maxSmallFile:
+		return nil, fmt.Errorf("%s is larger than %d MiB", path, maxSmallFile>>20)
+	case len(data) == 0:
+		return nil, fmt.Errorf("%s is empty", path)
+	}
+	return data, nil
+}
+
+// parseFile returns the zero value for an empty path.
+func parseFile[T *verify.Key | *verify.Policy | verify.PCRValues](path string, parse func([]byte) (T, error)) (value T, err error) {
+	if path == "" {
+		return value, nil
+	}
+	data, err := readSmallFile(path)
+	if err != nil {
+		return value, err
+	}
+	if value, err = parse(data); err != nil {
+		return value, fmt.Errorf("%s: %w", path, err)
+	}
+	return value, nil
+}
+
+func loadPolicy(path string) (*verify.Policy, error) { return parseFile(path, verify.ParsePolicy) }
+
+// quoteFlags name a quote in the files that tpm2_quote writes.
+type quoteFlags struct {
+	Quote     string `group:"Quote" placeholder:"FILE" help:"The quote (tpm2_quote -m)."`
+	Signature string `group:"Quote" placeholder:"FILE" help:"Its signature (tpm2_quote -s)."`
+	Nonce     string `group:"Quote" placeholder:"HEX" help:"The nonce it must have been made over (tpm2_quote -q)."`
+	PCRValues string `group:"Quote" name:"pcr-values" placeholder:"FILE" help:"Values of its other PCRs (tpm2_quote -o, tpm2_pcrread, evmctl or JSON). Without a quote, the values to expect."`
+}
+
+func (q *quoteFlags) evidence() (evidence verify.Evidence, err error) {
+	if evidence.PCRValues, err = parseFile(q.PCRValues, verify.ParsePCRValues); err != nil {
+		return evidence, err
+	}
+	switch {
+	case q.PCRValues != "" && len(evidence.PCRValues) == 0:
+		return evidence, fmt.Errorf("%s holds no PCR values", q.PCRValues)
+	case (q.Quote == "") != (q.Signature == ""):
+		return evidence, errors.New("--quote and --signature go together")
+	case q.Quote == "" && q.Nonce != "":
+		return evidence, errors.New("--nonce needs --quote and --signature")
+	case q.Quote == "":
+		return evidence, nil
+	}
+	if q.Nonce != "" {
+		digits := strings.TrimPrefix(strings.Join(strings.Fields(q.Nonce), ""), "0x")
+		if evidence.Nonce, err = hex.DecodeString(digits); err != nil {
+			return evidence, fmt.Errorf("--nonce takes hex digits, not a file: %w", err)
+		}
+	}
+	if evidence.Quote, err = readSmallFile(q.Quote); err != nil {
+		return evidence, err
+	}
+	evidence.Signature, err = readSmallFile(q.Signature)
+	return evidence, err
+}

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+
+	"github.com/imaflow/imaflow/verify"
+)
+
+// shortList is how many anomalies of a kind a verdict lists without --all.
+const shortList = 3
+
+func printVerdict(w io.Writer, report *verify.Report, evidence *verify.Evidence, all bool) {
+	fmt.Fprintln(w, headline(report, evidence))
+	fmt.Fprintf(w, "%s: %s, %s\n", count(report.Records, "record"), count(report.DMEvents, "device-mapper event"), count(report.Violations, "violation"))
+	for _, index := range slices.Sorted(maps.Keys(report.PCRs["sha256"])) {
+		fmt.Fprintf(w, "PCR %d replays to sha256:%s\n", index, report.PCRs["sha256"][index])
+	}
+	printDevices(w, report.Devices, report.AttestedRecords > 0, all)
+	printAnomalies(w, report.Anomalies, all)
+}
+
+func headline(report *verify.Report, evidence *verify.Evidence) string {
+	var proof string
+	switch {
+	case report.AttestedRecords == report.Records:
+		proof = "ATTESTED: the TPM's quote covers the whole log"
+	case report.AttestedRecords > 0:
+		proof = fmt.Sprintf("PARTLY ATTESTED: the TPM's quote covers %d of %d records", report.AttestedRecords, report.Records)
+	case evidence.Quote != nil:
+		proof = "NOT ATTESTED: the quote does not vouch for this log"
+	case report.MatchedRecords > 0:
+		proof = fmt.Sprintf("NOT ATTESTED: %d of %d records replay to the expected values, but no quote was given", report.MatchedRecords, report.Records)
+	default:
+		proof = "NOT ATTESTED: no quote was given"
+	}
+	if report.AttestedRecords > 0 && evidence.Nonce == nil {
+		proof += " (of unknown age: no nonce was given)"
+	}
+	var serious uint64
+	for _, a := range report.Anomalies {
+		if isSerious(a) {
+			serious++
+		}
+	}
+	if serious > 0 {
+		return "FAILED: " + count(serious, "serious finding") + "\n" + proof
+	}
+	return proof
+}
+
+func printAnomalies(w io.Writer, anomalies []verify.Anomaly, all bool) {
+	if len(anomalies) == 0 {
+		fmt.Fprintln(w, "\nNo anomalies.")
+		return
+	}
+	fmt.Fprintln(w)
+	for _, severity := range []verify.Severity{verify.Critical, verify.High, verify.Warning, verify.Info} {
+		seen := map[string]int{}
+		for _, a := range anomalies {
+			if a.Severity != severity {
+				continue
+			}
+			if seen[a.Kind]++; all || seen[a.Kind] <= shortList {
+				fmt.Fprintf(w, "%-8s %s, record %d\n         %s\n", a.Severity, a.Kind, a.Record, printable(a.Message))
+			}
+		}
+		for _, kind := range slices.Sorted(maps.Keys(seen)) {
+			if more := seen[kind] - shortList; more > 0 && !all {
+				fmt.Fprintf(w, "%-8s %s: %d more (--all lists them)\n", severity, kind, more)
+			}
+		}
+	}
+}

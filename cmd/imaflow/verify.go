@@ -1,0 +1,71 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"os"
+	"slices"
+
+	"github.com/imaflow/imaflow/verify"
+)
+
+func init() {
+	register("verify", "Verify one saved log, with no server.", &verifyCommand{})
+}
+
+type verifyCommand struct {
+	Log string `arg:"" help:"A binary or ASCII IMA log, or - for standard input."`
+
+	JSON             bool   `name:"json" help:"Print the whole report as one JSON object."`
+	All              bool   `help:"List every device and anomaly, removed devices too."`
+	Key              string `placeholder:"FILE" help:"The host's attestation key, as PEM or TPM2B_PUBLIC."`
+	Policy           string `placeholder:"FILE" help:"A policy, as YAML or a Keylime dm_policy."`
+	Host             string `placeholder:"ID" help:"The host id that the policy's selectors see."`
+	DuplicatesLogged bool   `help:"The kernel was built with CONFIG_IMA_DISABLE_HTABLE."`
+	quoteFlags       `embed:""`
+}
+
+func (c *verifyCommand) Help() string {
+	return `Checks every digest, replays the PCRs, follows the device-mapper devices and applies the policy. With a key and a quote it says which records are attested.
+
+Exits 0; 1 on an anomaly of high or critical severity; 2 on unusable input.
+
+    imaflow verify --key ak.pem --quote quote.msg --signature quote.sig \
+        --nonce "$NONCE" --pcr-values quote.pcrs binary_runtime_measurements`
+}
+
+func (c *verifyCommand) Run() (err error) {
+	config := verify.FileConfig{Host: c.Host, Config: verify.Config{DuplicatesLogged: c.DuplicatesLogged}}
+	if config.Key, err = parseFile(c.Key, verify.ParseKey); err != nil {
+		return err
+	}
+	if config.Policy, err = loadPolicy(c.Policy); err != nil {
+		return err
+	}
+	if config.Evidence, err = c.evidence(); err != nil {
+		return err
+	}
+	report, err := verifyLog(c.Log, config)
+	if err != nil {
+		return err
+	}
+
+	out := bufio.NewWriter(os.Stdout)
+	if c.JSON {
+		err = json.NewEncoder(out).Encode(report)
+	} else {
+		printVerdict(out, report, &config.Evidence, c.All)
+	}
+	if err != nil {
+		return err
+	}
+	if err := out.Flush(); err != nil {
+		return err
+	}
+	if slices.ContainsFunc(report.Anomalies, isSerious) {
+		return errFindings
+	}
+	return nil
+}
+
+func isSerious(a verify.Anomaly) bool { return a.Severity.AtLeast(verify.High) }

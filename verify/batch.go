@@ -1,0 +1,73 @@
+package verify
+
+import "time"
+
+// Config sets how an Engine judges hosts. The zero value applies the built-in rules and no deadlines.
+type Config struct {
+	Policy *Policy
+	// DuplicatesLogged declares kernels built with CONFIG_IMA_DISABLE_HTABLE.
+	DuplicatesLogged bool
+	// Measurements reports the records that are not dm events, too.
+	Measurements bool
+	// TrustOnFirstUse pins the first key that a host with no enrolled key offers and signs with.
+	TrustOnFirstUse bool
+	// RequireFresh lets only quotes over a recent beacon attest.
+	RequireFresh bool
+	// MaxBeaconAge is how much older than its message a beacon may be. Zero means five minutes.
+	MaxBeaconAge time.Duration
+	// AttestWithin is how long a record may wait for a quote before the host is unattested.
+	AttestWithin time.Duration
+	// SilentAfter is how long a host may send nothing new before it is silent.
+	SilentAfter time.Duration
+}
+
+// Position is where a message lies in its transport, so that one delivered again is known.
+type Position struct {
+	Partition int32
+	Offset    int64
+}
+
+// Batch is one message from a host.
+type Batch struct {
+	Host   *Host
+	BootID string
+	// FirstRecord is the number of the first record, or of the next one if there are none.
+	FirstRecord uint64
+	// Records holds whole records, uncompressed.
+	Records []byte
+	// Time is the only clock the engine has.
+	Time time.Time
+	// Position is optional: it is used when HasPosition is set.
+	Position    Position
+	HasPosition bool
+	// Banks is read on record 1. Zero means SHA-256. The banks of this batch's quote are added.
+	Banks Banks
+	Evidence
+	// Key is the host's enrolled key, if it has one.
+	Key *Key
+	// KeyUnusable says why an enrolled key could not be read. No quote attests then.
+	KeyUnusable error
+	// OfferedKey is the TPM2B_PUBLIC that the host sent along, for Config.TrustOnFirstUse.
+	OfferedKey []byte
+	// Unusable is why the caller could not read the message. The engine then only reports it.
+	Unusable error
+
+	// Err is set by Round when nothing of the batch could be used.
+	Err error
+	// Accepted is set by Round to the number of records that were new.
+	Accepted int
+}
+
+// Evidence is a TPM quote and what is needed to check it.
+type Evidence struct {
+	// Quote is a TPMS_ATTEST and Signature a TPMT_SIGNATURE.
+	Quote, Signature []byte
+	// Nonce, unless nil, must be the quote's qualifying data.
+	Nonce []byte
+	// Beacon is set when Nonce was derived from a beacon. BeaconTime is when that was issued,
+	// and stays zero if no processor issued it.
+	Beacon     bool
+	BeaconTime time.Time
+	// PCRValues serve for the selected PCRs that the log does not replay.
+	PCRValues PCRValues
+}

@@ -1,0 +1,188 @@
+package verify
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/imaflow/imaflow/decode"
+	"github.com/imaflow/imaflow/verify/internal/device"
+	"github.com/imaflow/imaflow/verify/internal/policy"
+)
+
+// trackEvent applies the engine's current event to the devices, and has the policy judge it.
+func (j *job) trackEvent() {
+	e, s := j.engine, j.stream
+	event, outcome := &e.event, &e.outcome
+	t := s.tracker(event.PCR)
+	if t == nil {
+		*outcome = device.Outcome{Name: e.dm.Device.Name, UUID: e.dm.Device.UUID, Evicted: device.EvictedPresent}
+	} else {
+		t.Apply(&e.devices, &device.Input{Record: event.Record, Event: &e.dm, Payload: event.Payload, Hash: event.TableHash.Sum}, outcome)
+	}
+	s.lastChange, s.rulesDue = event.Record, true
+
+	e.judged = policy.Event{
+		DM: &e.dm, Name: outcome.Name, UUID: outcome.UUID, Known: outcome.Known, Reload: outcome.Reload,
+		Lost: outcome.Lost, Incomplete: outcome.Incomplete != nil,
+	}
+	if e.dm.Kind == decode.Rename && outcome.Device != nil {
+		var complete bool
+		e.judged.Active, complete = t.Rows(&e.devices, outcome.Device)
+		e.judged.Incomplete = !complete
+	}
+	j.reportOutcome()
+	e.findings = j.judge().Event(&e.judged, e.findings[:0])
+	for i := range e.findings {
+		j.raise(j.about(fromPolicy(&e.findings[i])))
+	}
+}
+
+func (j *job) reportOutcome() {
+	outcome := &j.engine.outcome
+	if table := outcome.Unknown; table != nil {
+		j.raiseForDevice(unknownTable, "", "Device %q cites table %s, which the log never loaded, so its targets are unknown. Load the IMA policy before any device is set up (ima_policy=critical_data).",
+			device.HashText(table.Hash))
+	}
+	if table := outcome.Incomplete; table != nil && table.Logged() > 0 {
+		j.raiseForDevice(tableIncomplete, "", "Device %q has a table of which the kernel logged only %s targets, so the rest can change unseen. Upgrade the kernel, or change the table's size.",
+			fmt.Sprintf("%d of %d", table.Logged(), table.NumTargets))
+	}
+	targets := j.engine.dm.Targets
+	for i := range targets {
+		if targets[i].Truncated {
+			j.raiseForDevice(tableIncomplete, Info, "Device %q has a target (%s) whose attributes the kernel cut short, so its later legs or paths are not measured.",
+				fmt.Sprintf("index %d", targets[i].Index))
+			break
+		}
+	}
+	if other := outcome.Displaced; other != nil {
+		j.raiseForDevice(stateInconsistent, "", "Device %q has the number of %s, whose removal was never logged. Check that the IMA policy measures device-mapper throughout the boot.",
+			fmt.Sprintf("%q", other.Name()))
+	}
+	j.reportEviction(outcome.Evicted)
+}
+
+// raiseForDevice raises a finding whose message names the event's device, then what was found.
+func (j *job) raiseForDevice(k kind, severity Severity, format, found string) {
+	name := string(j.engine.outcome.Name)
+	j.raise(j.about(finding{
+		kind: k, severity: severity, device: name, cause: found,
+		message: fmt.Sprintf(format, name, found), details: map[string]string{"found": found},
+	}))
+}
+
+func (j *job) reportEviction(evicted device.Eviction) {
+	s := j.stream
+	switch {
+	case evicted == device.EvictedHistory && !s.raised.has(historyEvicted):
+		j.raiseOnce(j.about(finding{
+			kind:    historyEvicted,
+			message: "This boot has had more removed devices or replaced tables than are remembered, so the oldest are forgotten. Devices that reuse their names are not called certain.",
+		}))
+	case evicted == device.EvictedPresent && !s.overflowed:
+		s.overflowed = true
+		j.raise(j.about(finding{
+			kind: historyEvicted, severity: High, cause: "present",
+			message: "This boot has more devices or larger tables than can be followed, so some are no longer tracked. Their events are still stored. Find out what is creating them.",
+		}))
+	}
+}
+
+// Changing keeps a device's attested state on show while unattested records change it.
+func (j *job) Changing(d *device.Device, record uint64) {
+	index := j.engine.event.PCR
+	if watermark := j.stream.replay.AttestedTo(index); d.Record <= watermark && watermark < record {
+		j.reportDevice(j.stream.tracker(index), d, record)
+	}
+}
+
+// reportDevices reports the devices changed since it was last called, which are all in one PCR.
+func (j *job) reportDevices() {
+	if len(j.engine.devices.Changed()) > 0 {
+		j.reportChanged(j.stream.tracker(j.engine.event.PCR))
+	}
+}
+
+func (j *job) reportChanged(t *tracker) {
+	for _, d := range j.engine.devices.Changed() {
+		j.reportDevice(t, d, 0)
+	}
+	j.engine.devices.Reset()
+}
+
+func (j *job) reportDevice(t *tracker, d *device.Device, validBefore uint64) {
+	e := j.engine
+	if e.file != nil {
+		return
+	}
+	state := &e.state
+	*state = DeviceState{
+		Origin: e.event.Origin, ID: d.ID, Record: d.Record, PCR: t.pcr, ValidBefore: validBefore,
+		Name: d.Name(), UUID: d.UUID(), Present: d.Present, Merged: d.Merged,
+		Certain: d.Certain(e.config.DuplicatesLogged), Candidates: state.Candidates[:0],
+	}
+	state.Major, state.Minor = d.Number()
+	if table := d.Active; table != nil {
+		state.ActiveHash = decode.TableHash{Sum: table.Hash, Set: true}
+		state.Complete, state.NumTargets, state.Targets = table.Complete(), table.NumTargets, e.devices.Parser.Targets(table)
+	}
+	inactive := t.Loading(&e.devices, d)
+	if inactive != nil {
+		state.Candidates = append(state.Candidates, inactive.Hash)
+	} else {
+		inactive = d.Inactive
+	}
+	if inactive != nil {
+		state.InactiveHash = decode.TableHash{Sum: inactive.Hash, Set: true}
+	}
+	if !state.Certain {
+		e.candidates = t.Candidates(e.candidates[:0], d, e.config.DuplicatesLogged)
+		for _, table := range e.candidates {
+			state.Candidates = append(state.Candidates, table.Hash)
+		}
+	}
+	j.out.Device(state)
+}
+
+// judgeState applies the rules about the whole host, at a point of the log that a quote covers.
+func (j *job) judgeState() {
+	if j.engine.file == nil {
+		j.judgeDevices(true)
+	}
+}
+
+// judgeDevices raises the whole-host findings that are new. With attestedOnly, a device that no
+// quote covers satisfies no rule.
+func (v *visit) judgeDevices(attestedOnly bool) {
+	e, s, judge := v.engine, v.stream, v.judge()
+	newPolicy := s.policy != e.rules.Fingerprint()
+	if !newPolicy && (!s.rulesDue || !judge.HasStateRules()) {
+		return
+	}
+	devices := s.devices(&e.devices, true)
+	if attestedOnly {
+		devices = slices.DeleteFunc(devices, func(d Device) bool { return !d.Attested })
+	}
+	findings := e.findings[:0]
+	if newPolicy {
+		s.policy, findings = e.rules.Fingerprint(), judge.Recheck(devices, findings)
+	}
+	sinceBoot := v.now.since(s.opened)
+	if e.file != nil {
+		sinceBoot = policy.Settled
+	}
+	e.findings, s.rulesDue = judge.State(devices, sinceBoot, findings)
+
+	var standing []uint64
+	for i := range e.findings {
+		f := fromPolicy(&e.findings[i])
+		f.record, f.attested = max(s.lastChange, 1), attestedOnly
+		key := f.key()
+		if _, raised := slices.BinarySearch(s.standing, key); !raised {
+			v.raise(f)
+		}
+		standing = append(standing, key)
+	}
+	slices.Sort(standing)
+	s.standing = standing
+}

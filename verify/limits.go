@@ -1,0 +1,54 @@
+package verify
+
+import (
+	"time"
+
+	"github.com/imaflow/imaflow/verify/internal/device"
+)
+
+const (
+	// quoteWindow is how many records before its batch a quote may end. A host with no key
+	// keeps only enough for the moment when one is enrolled.
+	quoteWindow        = 8192
+	unkeyedQuoteWindow = 256
+
+	// maxStreams lets an attested boot outlive any number of merely claimed ones.
+	maxStreams = 4
+	// maxPastBoots is how many earlier boots are recognised when their messages come again.
+	maxPastBoots = 32
+	// maxPositions is how many partitions' offsets a host remembers.
+	maxPositions = 8
+	// maxTrackers is how many PCRs of one boot may hold dm events that are followed.
+	maxTrackers = 4
+
+	// anomalyBudget is how many anomalies of one kind and severity a host may raise in a budgetPeriod.
+	anomalyBudget = 1000
+	budgetPeriod  = time.Hour
+
+	// A broken stream is asked for again after resendInterval. A boot that keeps breaking
+	// waits twice as long each time after its first few generations.
+	resendInterval    = 30 * time.Second
+	promptGenerations = 3
+	maxResendDoubling = 7
+
+	defaultMaxBeaconAge = 5 * time.Minute
+	// beaconSkew is how far a processor's clock may run ahead of the broker's.
+	beaconSkew = time.Minute
+
+	// A wave is hashed and applied while it is in the cache, yet has hosts enough for every vector lane.
+	waveBytes   = 1 << 20
+	waveBatches = 256
+	vectorLanes = 16
+)
+
+// A stream's state is written with every checkpoint, so it remembers fewer removed devices than a file's.
+var (
+	streamLimits = device.Limits{
+		Present: 16384, Removed: 128, Tables: 64, Names: 32,
+		DeviceBytes: 4 << 20, Bytes: 16 << 20, FilterBytes: 2 << 10,
+	}
+	fileLimits = device.Limits{
+		Present: 16384, Removed: 1024, Tables: 256, Names: 64,
+		DeviceBytes: 16 << 20, Bytes: 64 << 20, FilterBytes: 1 << 20,
+	}
+)
