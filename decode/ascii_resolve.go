@@ -28,7 +28,7 @@ func (b *Batch) resolve(e *entry, src []byte, fields int, final bool) (end int, 
 	if !e.violation {
 		size := e.size + len(text)
 		e.budget = min(maxTries*size, 6*size+maxTries*maxName)
-		if b.match(e, text) {
+		if b.match(e, text) || lineEnd < extent && b.matchUnpadded(e, text) {
 			return extent, ""
 		}
 		// The lines that follow are not part of it, and get an error of their own.
@@ -37,7 +37,7 @@ func (b *Batch) resolve(e *entry, src []byte, fields int, final bool) (end int, 
 		}
 		for n, wider := 0, extent; n < maxImitated && wider < len(src) && wider-fields < maxName+maxName/2; n++ {
 			wider = nextHeader(src, min(endOfLine(src, wider)+1, len(src)), fields+maxText)
-			if b.match(e, src[fields:wider]) {
+			if b.matchWhole(e, src[fields:wider]) {
 				return wider, ""
 			}
 			open = wider == len(src)
@@ -74,6 +74,25 @@ func (b *Batch) match(e *entry, text []byte) bool {
 		return b.matchEnds(e, text) || b.matchEnds(e, b.fold(text))
 	}
 	return b.matchFields(e, bytes.TrimSuffix(b.fold(text), []byte("\n"))) || b.matchEnds(e, text) || b.matchEnds(e, b.folded)
+}
+
+// matchWhole tries text only as the kernel wrote it, or with CRLF for every newline.
+func (b *Batch) matchWhole(e *entry, text []byte) bool {
+	if len(text) > e.budget {
+		return false
+	}
+	return b.matchFields(e, bytes.TrimSuffix(text, []byte("\n"))) ||
+		bytes.HasSuffix(text, []byte("\r\n")) && b.matchFields(e, bytes.TrimSuffix(b.fold(text), []byte("\n"))) ||
+		b.matchFields(e, trimBlank(text)) || e.format.legacy && b.matchFields(e, text)
+}
+
+// matchUnpadded tries a record of several lines without the spaces that an editor left after each.
+func (b *Batch) matchUnpadded(e *entry, text []byte) bool {
+	b.folded = b.folded[:0]
+	for line := range bytes.Lines(text) {
+		b.folded = append(append(b.folded, trimBlank(line)...), '\n')
+	}
+	return len(b.folded) != len(text) && b.matchEnds(e, b.folded)
 }
 
 func (b *Batch) fold(text []byte) []byte {

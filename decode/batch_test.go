@@ -140,7 +140,7 @@ func TestCapturesAsPeopleSaveThem(t *testing.T) {
 	}
 	forms := []func([]byte) []byte{
 		savedForms["CRLF"], savedForms["no final newline"], replace(` +\n`, "\n"), replace(` *\n`, "\r\n"),
-		replace(`(?m)^1\d `, "\n \r\n$0"), replace(`(?m)^1\d `, "\t$0"), replace(`\n(1\d )`, "  \n$1"),
+		replace(`(?m)^1\d `, "\n \r\n$0"), replace(`(?m)^1\d `, "\t$0"), replace(`\n`, "  \n"),
 		func(log []byte) []byte {
 			return regexp.MustCompile(`[ :][a-f]*[0-9][0-9a-f]{30,}`).ReplaceAllFunc(log, bytes.ToUpper)
 		},

@@ -88,15 +88,16 @@ func (f *frame) read(src []byte, l layout) framing {
 // detect finds the layout of the record at the start of src by its template name. Whoever chooses
 // a file's content can make a wide digest hold a plausible length and a few readable bytes, but
 // not the name of a template.
-func (f *frame) detect(src []byte) (layout, framing) {
-	best, bestScore := layouts[0], 0
+func (f *frame) detect(src []byte, final bool) (layout, framing) {
+	best, bestScore, cut, known := layouts[0], 0, false, false
 	for _, l := range layouts {
 		outcome := f.read(src, l)
 		score := int(outcome)
+		cut = cut || outcome == cutInHeader || outcome == cutInData
 		if outcome > cutInHeader {
 			var fields format
 			if name := src[l.width+8 : f.nameEnd]; fields.set(name) {
-				score += (1 + len(name)) * int(framed)
+				score, known = score+(1+len(name))*int(framed), true
 			} else if readable(name) {
 				score += int(framed)
 			}
@@ -104,6 +105,9 @@ func (f *frame) detect(src []byte) (layout, framing) {
 		if score > bestScore {
 			best, bestScore = l, score
 		}
+	}
+	if cut && !known && !final { // more input could favour another layout
+		return best, cutInHeader
 	}
 	return best, f.read(src, best)
 }
@@ -124,10 +128,10 @@ func (b *Batch) unmarshalBinary(src []byte, final bool) (int, error) {
 	)
 	for at := 0; at < len(src); at += f.end {
 		rest := src[at:]
-		// Detecting again after a failure treats a record as it would be treated first in a batch.
-		if at == 0 || f.read(rest, l) != framed {
+		// Detecting again in any doubt treats a record as it would be treated first in a batch.
+		if at == 0 || f.read(rest, l) != framed || !hasPrefix(rest[l.width+8:f.nameEnd], legacyTemplate) {
 			var outcome framing
-			if l, outcome = f.detect(rest); outcome != framed {
+			if l, outcome = f.detect(rest, final); outcome != framed {
 				if !final && (outcome == cutInHeader || outcome == cutInData) {
 					return at, nil
 				}
@@ -160,7 +164,7 @@ func (f framing) reason(record []byte) string {
 	case tooLarge:
 		return reasonTooLarge
 	default:
-		return fmt.Sprintf("the log is truncated: it ends %d bytes into this record", len(record))
+		return fmt.Sprintf("the log is truncated: it ends after byte %d of this record", len(record))
 	}
 }
 
