@@ -87,28 +87,32 @@ const maxExtra = 64
 // Unmarshal decodes the payload of the event called name. It refuses a payload that has more than
 // one reading. After an error, only Kind is meaningful.
 func (e *Event) Unmarshal(name, payload []byte) error {
-	s := e.start(name, payload)
+	s := scanner{text: payload}
+	e.start(name, &s)
 	e.readItems(&s)
 	if s.problem == "" {
 		return nil
 	}
 	if e.Kind == Remove || e.Kind == Clear {
-		if retry := e.start(name, payload); e.readDamaged(&retry) {
+		retry := scanner{text: payload}
+		if e.start(name, &retry); e.readDamaged(&retry) {
 			return nil
 		}
 	}
 	return s.err()
 }
 
-func (e *Event) start(name, payload []byte) scanner {
-	targets, extra, attrs, unescaped := e.Targets[:0], e.Extra[:0], e.attrs[:0], e.unescaped[:0]
-	*e = Event{}
-	e.Kind, e.Targets, e.Extra, e.attrs, e.unescaped = kindOf(name), targets, extra, attrs, unescaped
-	s := scanner{text: payload}
+func (e *Event) start(name []byte, s *scanner) {
+	// Field by field, which is much faster than clearing the whole and restoring the buffers.
+	e.Kind, e.NewName, e.NewUUID, e.Capacity = kindOf(name), nil, nil, 0
+	e.Device = Metadata{}
+	e.Inactive = Metadata{}
+	e.ActiveHash, e.InactiveHash = TableHash{}, TableHash{}
+	e.HasCapacity, e.RemoveAll, e.NoData, e.Damaged = false, false, false, false
+	e.Targets, e.Extra, e.attrs, e.unescaped = e.Targets[:0], e.Extra[:0], e.attrs[:0], e.unescaped[:0]
 	s.need(s.accept(dmPayloadPrefix), "want dm_version=")
 	e.Version = s.version()
 	s.need(s.accept(";"), "want ; after the version")
-	return s
 }
 
 func (e *Event) readMetadata(s *scanner, m *Metadata) {
@@ -136,23 +140,23 @@ func (e *Event) readMetadata(s *scanner, m *Metadata) {
 func (e *Event) readItems(s *scanner) {
 	sawRemoveAll := false
 	for !s.done() {
-		switch {
-		case s.sees("name="):
+		switch first := s.text[s.at]; {
+		case first == 'n' && s.sees("name="):
 			e.readMetadata(s, &e.Device)
 			continue
-		case s.accept("active_table_hash="):
+		case first == 'a' && s.accept("active_table_hash="):
 			s.tableHash(&e.ActiveHash)
-		case s.accept("current_device_capacity="):
+		case first == 'c' && s.accept("current_device_capacity="):
 			s.need(!e.HasCapacity, "the capacity is given twice")
 			e.Capacity, e.HasCapacity = s.uint64(), true
-		case s.sees("target_index="):
+		case first == 't' && s.sees("target_index="):
 			s.need(e.Kind == Load || e.Kind == Update || e.Kind == Unknown, "this event has no targets")
 			e.readRows(s)
 			continue
-		case s.accept("device_active_metadata="):
+		case first == 'd' && s.accept("device_active_metadata="):
 			e.readMetadata(s, &e.Device)
 			continue
-		case s.accept("remove_all="):
+		case first == 'r' && s.accept("remove_all="):
 			e.RemoveAll = s.accept("y")
 			s.need(!sawRemoveAll && (e.RemoveAll || s.accept("n")), "want remove_all once, as y or n")
 			sawRemoveAll = true

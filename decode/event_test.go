@@ -3,6 +3,7 @@ package decode_test
 import (
 	"bytes"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -233,6 +234,18 @@ func TestAmbiguousPayloadsAreRefused(t *testing.T) {
 		var e decode.Event
 		if err := e.Unmarshal([]byte("dm_table_load"), []byte(c.payload)); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%.300q: error %v, want %s", c.payload, err, c.want)
+		}
+	}
+}
+
+func TestReusedEventKeepsNothing(t *testing.T) {
+	var reused decode.Event
+	for _, before := range eventForms {
+		for _, c := range eventForms {
+			err := errors.Join(reused.Unmarshal([]byte(before.name), []byte(before.payload)), reused.Unmarshal([]byte(c.name), []byte(c.payload)))
+			if fresh := event(t, c.name, c.payload); err != nil || fmt.Sprint(&reused) != fmt.Sprint(fresh) {
+				t.Fatalf("after %q: %v, want %v; error %v", before.payload, reused, fresh, err)
+			}
 		}
 	}
 }
