@@ -1,0 +1,129 @@
+package sink
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ClickHouse/ch-go"
+	"github.com/ClickHouse/clickhouse-go/v2"
+
+	"github.com/imaflow/imaflow/sink/internal/native"
+)
+
+const (
+	dialTimeout      = 10 * time.Second
+	statementTimeout = time.Minute
+	dsnForm          = "clickhouse://[user[:password]@]host[:port][/database][?secure=true]"
+)
+
+// Config says how to reach ClickHouse and how to lay out its tables. It prints without secrets.
+type Config struct {
+	// DSN has the form clickhouse://user:password@host:9000/database?secure=true.
+	DSN string
+	// Password, unless empty, replaces the DSN's.
+	Password string
+	// TLS, unless nil, turns TLS on and supplies authorities and a client certificate.
+	TLS *tls.Config
+	// Cluster, unless empty, replicates the tables on every server of that cluster.
+	Cluster string
+	// Retention is how long events, measurements and anomalies are kept.
+	// Zero leaves the database's setting, which at first is for ever.
+	Retention time.Duration
+}
+
+// String returns the servers and the database.
+func (c Config) String() string {
+	options, err := c.options()
+	if err != nil {
+		return "(invalid DSN)"
+	}
+	return describe(options)
+}
+
+// GoString is String, so that no format verb prints a secret.
+func (c Config) GoString() string { return c.String() }
+
+// LogValue implements slog.LogValuer.
+func (c Config) LogValue() slog.Value { return slog.StringValue(c.String()) }
+
+func describe(o *clickhouse.Options) string { return strings.Join(o.Addr, ",") + "/" + o.Auth.Database }
+
+func (c Config) options() (*clickhouse.Options, error) {
+	dsn := strings.TrimSpace(c.DSN)
+	scheme, rest, found := strings.Cut(dsn, "://")
+	if !found {
+		dsn, rest = "clickhouse://"+dsn, dsn
+	} else if scheme = strings.ToLower(scheme); scheme == "http" || scheme == "https" {
+		return nil, fmt.Errorf("the ClickHouse DSN asks for HTTP: use the native port (9000, or 9440 with TLS), as in %s", dsnForm)
+	}
+	// No error quotes the DSN: where it is malformed, any part of it may be the password.
+	const hint = "; percent-encode any of / ? # @ % in the password"
+	if end := strings.IndexAny(rest, "/?#"); end >= 0 && strings.Contains(rest[end:], "@") {
+		return nil, errors.New("the ClickHouse DSN has an @ after its host" + hint)
+	}
+	malformed := errors.New("the ClickHouse DSN is not of the form " + dsnForm + hint)
+	o, err := clickhouse.ParseDSN(dsn)
+	if err != nil {
+		if option, ok := strings.CutPrefix(err.Error(), "clickhouse [dsn parse]:"); ok {
+			return nil, errors.New("the ClickHouse DSN has a bad option: " + strings.TrimSpace(option))
+		}
+		return nil, malformed
+	}
+	o.Auth.Database = cmp.Or(o.Auth.Database, "default")
+	o.Auth.Password = cmp.Or(c.Password, o.Auth.Password)
+	o.DialTimeout = cmp.Or(o.DialTimeout, dialTimeout)
+	if c.TLS != nil {
+		merged := c.TLS.Clone()
+		if o.TLS != nil {
+			merged.ServerName = cmp.Or(merged.ServerName, o.TLS.ServerName)
+			merged.InsecureSkipVerify = merged.InsecureSkipVerify || o.TLS.InsecureSkipVerify
+		}
+		o.TLS = merged
+	}
+	port := "9000"
+	if o.TLS != nil {
+		port = "9440"
+	}
+	for i, address := range o.Addr {
+		if _, given, err := net.SplitHostPort(address); err != nil {
+			o.Addr[i] = net.JoinHostPort(strings.Trim(address, "[]"), port)
+		} else if _, err := strconv.ParseUint(given, 10, 16); err != nil {
+			return nil, malformed
+		}
+	}
+	return o, nil
+}
+
+// newConn returns a connection for the processor's own reads and writes.
+func newConn(o *clickhouse.Options, replicated bool) *native.Conn {
+	options := ch.Options{
+		Database: o.Auth.Database, User: o.Auth.Username, Password: o.Auth.Password, ClientName: "imaflow",
+		TLS: o.TLS, DialTimeout: o.DialTimeout, HandshakeTimeout: o.DialTimeout,
+		Settings: []ch.Setting{{Key: "send_profile_events", Value: "0"}},
+	}
+	if replicated {
+		options.Settings = append(options.Settings, ch.Setting{Key: "insert_quorum", Value: "auto", Important: true})
+	}
+	for key, value := range o.Settings {
+		options.Settings = append(options.Settings, ch.Setting{Key: key, Value: fmt.Sprint(value), Important: true})
+	}
+	// Last, so that it wins: offsets are committed on the strength of an insert's answer.
+	options.Settings = append(options.Settings, ch.SettingInt("async_insert", 0))
+	if o.Compression != nil {
+		switch o.Compression.Method {
+		case clickhouse.CompressionLZ4, clickhouse.CompressionLZ4HC:
+			options.Compression = ch.CompressionLZ4
+		case clickhouse.CompressionZSTD:
+			options.Compression = ch.CompressionZSTD
+		default:
+		}
+	}
+	return &native.Conn{Options: options, Addresses: o.Addr, Timeout: cmp.Or(o.ReadTimeout, statementTimeout)}
+}

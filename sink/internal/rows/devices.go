@@ -1,0 +1,113 @@
+package rows
+
+import (
+	"github.com/ClickHouse/ch-go/proto"
+
+	"github.com/imaflow/imaflow/decode"
+	"github.com/imaflow/imaflow/sink/internal/column"
+	"github.com/imaflow/imaflow/verify"
+)
+
+// Devices is the next insert into device_rows.
+type Devices struct {
+	column.Block
+	origin                                    origin
+	id, version                               proto.ColUInt64
+	saved, present, certain, merged, complete proto.ColBool
+	name, uuid, hash, inactiveHash            column.String
+	major, minor, numTargets                  proto.ColUInt32
+	candidate, beneath                        column.String
+	candidates                                column.Array
+	targets                                   targets
+	scratch                                   []byte
+}
+
+// NewDevices returns an empty block.
+func NewDevices() *Devices {
+	c := &Devices{Block: column.Block{Table: "device_rows"}}
+	c.candidates.Items = &c.candidate
+	c.origin.addTo(&c.Block)
+	c.Add("id", &c.id)
+	c.Add("version", &c.version)
+	c.Add("saved", &c.saved)
+	c.Add("present", &c.present)
+	c.Add("certain", &c.certain)
+	c.Add("merged", &c.merged)
+	c.Add("complete", &c.complete)
+	c.Add("name", &c.name)
+	c.Add("uuid", &c.uuid)
+	c.Add("hash", &c.hash)
+	c.Add("inactive_hash", &c.inactiveHash)
+	c.Add("major", &c.major)
+	c.Add("minor", &c.minor)
+	c.Add("num_targets", &c.numTargets)
+	c.Add("candidate_hashes", &c.candidates)
+	c.targets.addTo(&c.Block)
+	c.targets.fields.Add("beneath", &c.beneath)
+	return c
+}
+
+// Append adds a row.
+func (c *Devices) Append(d *verify.DeviceState) {
+	c.origin.append(&d.Origin, d.Record, d.PCR)
+	c.id.Append(d.ID)
+	c.saved.Append(d.ValidBefore != 0)
+	if d.ValidBefore != 0 {
+		c.version.Append(d.ValidBefore)
+	} else {
+		c.version.Append(d.Record)
+	}
+	c.present.Append(d.Present)
+	c.certain.Append(d.Certain)
+	c.merged.Append(d.Merged)
+	c.complete.Append(d.Complete)
+	c.name.Append(d.Name)
+	c.uuid.Append(d.UUID)
+	c.hash.Append(hashBytes(&d.ActiveHash))
+	c.inactiveHash.Append(hashBytes(&d.InactiveHash))
+	c.major.Append(d.Major)
+	c.minor.Append(d.Minor)
+	c.numTargets.Append(d.NumTargets)
+	for i := range d.Candidates {
+		c.candidate.Append(d.Candidates[i][:])
+	}
+	c.candidates.EndRow(c.candidate.Rows())
+	for i := range d.Targets {
+		c.appendBeneath(&d.Targets[i])
+	}
+	c.targets.append(d.Targets)
+}
+
+func (c *Devices) appendBeneath(t *decode.Target) {
+	c.scratch = c.scratch[:0]
+	for device := range t.DataDevices() {
+		c.scratch = appendEscaped(c.scratch, device)
+	}
+	c.beneath.Append(c.scratch)
+}
+
+// Watermarks is the next insert into watermark_rows.
+type Watermarks struct {
+	column.Block
+	host           column.String
+	stream, record proto.ColUInt64
+	pcr            proto.ColUInt32
+}
+
+// NewWatermarks returns an empty block.
+func NewWatermarks() *Watermarks {
+	c := &Watermarks{Block: column.Block{Table: "watermark_rows"}}
+	c.Add("host", &c.host)
+	c.Add("stream", &c.stream)
+	c.Add("pcr", &c.pcr)
+	c.Add("record", &c.record)
+	return c
+}
+
+// Append adds a row.
+func (c *Watermarks) Append(w *verify.Watermark) {
+	c.host.AppendString(w.Host)
+	c.stream.Append(w.Stream)
+	c.pcr.Append(w.PCR)
+	c.record.Append(w.Record)
+}

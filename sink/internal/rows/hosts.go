@@ -1,0 +1,137 @@
+package rows
+
+import (
+	"slices"
+
+	"github.com/ClickHouse/ch-go/proto"
+
+	"github.com/imaflow/imaflow/sink/internal/column"
+	"github.com/imaflow/imaflow/verify"
+)
+
+// Hosts is the next insert into host_rows. A host's status and checkpoint share a row, so that
+// they cannot disagree.
+type Hosts struct {
+	column.Block
+	host, bootID, pendingBootID, fingerprint, checkpoint column.String
+	status, keySource                                    column.Dictionary
+	version, stream, records, attested, doubtful         proto.ColUInt64
+	generation                                           proto.ColUInt32
+	lastSeen, lastQuote, deadline                        column.Time
+	fresh                                                proto.ColBool
+	partition                                            proto.ColInt32
+	offset                                               proto.ColInt64
+}
+
+// NewHosts returns an empty block.
+func NewHosts() *Hosts {
+	c := &Hosts{Block: column.Block{Table: "host_rows"}}
+	c.Add("host", &c.host)
+	c.Add("version", &c.version)
+	c.Add("boot_id", &c.bootID)
+	c.Add("generation", &c.generation)
+	c.Add("stream", &c.stream)
+	c.Add("records", &c.records)
+	c.Add("attested_records", &c.attested)
+	c.Add("doubtful", &c.doubtful)
+	c.Add("pending_boot_id", &c.pendingBootID)
+	c.Add("status", &c.status)
+	c.Add("last_seen", &c.lastSeen)
+	c.Add("quoted", &c.lastQuote)
+	c.Add("fresh", &c.fresh)
+	c.Add("key_source", &c.keySource)
+	c.Add("key_fingerprint", &c.fingerprint)
+	c.Add("kafka_partition", &c.partition)
+	c.Add("kafka_offset", &c.offset)
+	c.Add("deadline", &c.deadline)
+	c.Add("checkpoint", &c.checkpoint)
+	return c
+}
+
+// Append adds a row.
+func (c *Hosts) Append(s *verify.HostStatus, checkpoint []byte) {
+	c.host.AppendString(s.Host)
+	c.version.Append(s.Version)
+	c.bootID.AppendString(s.BootID)
+	c.generation.Append(s.Generation)
+	c.stream.Append(s.Stream)
+	c.records.Append(s.Records)
+	c.attested.Append(s.AttestedRecords)
+	c.doubtful.Append(s.Doubtful)
+	c.pendingBootID.AppendString(s.PendingBootID)
+	c.status.AppendString(string(s.Status))
+	c.lastSeen.Append(s.LastSeen)
+	c.lastQuote.Append(s.LastQuote)
+	c.fresh.Append(s.Fresh)
+	c.keySource.AppendString(s.KeySource)
+	c.fingerprint.AppendString(s.KeyFingerprint)
+	c.partition.Append(s.Position.Partition)
+	c.offset.Append(s.Position.Offset)
+	c.deadline.Append(s.Deadline)
+	// A stored zero means never, so a deadline that a backdated message set must stay above it.
+	if last := &c.deadline.ColInt64[c.deadline.Rows()-1]; *last == 0 && !s.Deadline.IsZero() {
+		*last = 1
+	}
+	c.checkpoint.Append(checkpoint)
+}
+
+// Anomalies is the next insert into anomaly_rows.
+type Anomalies struct {
+	column.Block
+	origin                          origin
+	id, message, device, key, value column.String
+	class, kind, severity           column.Dictionary
+	attested                        proto.ColBool
+	keys, values                    column.Array
+	sorted                          []string
+}
+
+// NewAnomalies returns an empty block.
+func NewAnomalies() *Anomalies {
+	c := &Anomalies{Block: column.Block{Table: "anomaly_rows"}}
+	c.keys.Items, c.values.Items = &c.key, &c.value
+	c.Add("host", &c.origin.host)
+	c.Add("boot_id", &c.origin.bootID)
+	c.Add("stream", &c.origin.stream)
+	c.Add("record", &c.origin.record)
+	c.Add("pcr", &c.origin.pcr)
+	c.Add("time", &c.origin.time)
+	c.Add("id", &c.id)
+	c.Add("class", &c.class)
+	c.Add("kind", &c.kind)
+	c.Add("severity", &c.severity)
+	c.Add("message", &c.message)
+	c.Add("device", &c.device)
+	c.Add("proven", &c.attested)
+	c.Add("detail_keys", &c.keys)
+	c.Add("detail_values", &c.values)
+	return c
+}
+
+// Append adds a row.
+func (c *Anomalies) Append(a *verify.Anomaly) {
+	c.origin.host.AppendString(a.Host)
+	c.origin.bootID.AppendString(a.BootID)
+	c.origin.stream.Append(a.Stream)
+	c.origin.record.Append(a.Record)
+	c.origin.pcr.Append(a.PCR)
+	c.origin.time.Append(a.Time)
+	c.id.AppendString(a.ID)
+	c.class.AppendString(a.Class)
+	c.kind.AppendString(a.Kind)
+	c.severity.AppendString(string(a.Severity))
+	c.message.AppendString(a.Message)
+	c.device.AppendString(a.Device)
+	c.attested.Append(a.Attested)
+	c.sorted = c.sorted[:0]
+	for key := range a.Details {
+		c.sorted = append(c.sorted, key)
+	}
+	slices.Sort(c.sorted)
+	for _, key := range c.sorted {
+		c.key.AppendString(key)
+		c.value.AppendString(a.Details[key])
+	}
+	c.keys.EndRow(c.key.Rows())
+	c.values.EndRow(c.value.Rows())
+}

@@ -1,0 +1,140 @@
+package schema
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/ClickHouse/ch-go"
+	"github.com/ClickHouse/ch-go/proto"
+
+	"github.com/imaflow/imaflow/sink/internal/native"
+)
+
+// ErrIncompatible marks a database that trying again will not make usable.
+var ErrIncompatible = errors.New("incompatible database")
+
+// owner is the comment on every table and view of ours.
+const owner = "imaflow"
+
+type table struct{ comment, engine string }
+
+// Migrate brings the connection's database to Version. It needs no lock: every statement can be
+// repeated, and a version is recorded only once all of its statements have run.
+func (l Layout) Migrate(ctx context.Context, conn *native.Conn) error {
+	tables, err := listTables(ctx, conn)
+	if err != nil {
+		return err
+	}
+	current, err := l.currentVersion(ctx, conn, tables)
+	if err != nil {
+		return err
+	}
+	for version := current + 1; version <= Version; version++ {
+		if err := l.apply(ctx, conn, version, tables); err != nil {
+			return fmt.Errorf("migrate to schema version %d: %w", version, err)
+		}
+	}
+	return nil
+}
+
+func (l Layout) currentVersion(ctx context.Context, conn *native.Conn, tables map[string]table) (int, error) {
+	versions := tables["schema_versions"]
+	if versions.comment != owner {
+		return 0, nil
+	}
+	var newest proto.ColUInt32
+	query := ch.Query{Body: "SELECT max(version) AS newest FROM schema_versions", Result: proto.Results{{Name: "newest", Data: &newest}}}
+	if err := conn.Do(ctx, query); err != nil {
+		return 0, fmt.Errorf("read the schema version: %w", err)
+	}
+	replicated := strings.HasPrefix(versions.engine, "Replicated")
+	switch {
+	case len(newest) != 1:
+		return 0, errors.New("read the schema version: no answer")
+	case newest[0] > Version:
+		return 0, fmt.Errorf("%w: its schema is version %d, newer than version %d that this imaflow knows; "+
+			"nothing was changed: upgrade imaflow", ErrIncompatible, newest[0], Version)
+	case replicated && l.Cluster == "":
+		return 0, fmt.Errorf("%w: its tables are replicated: name their cluster with --clickhouse-cluster", ErrIncompatible)
+	case !replicated && l.Cluster != "":
+		return 0, fmt.Errorf("%w: its tables are not replicated: use a new database for cluster %q", ErrIncompatible, l.Cluster)
+	}
+	return int(newest[0]), nil
+}
+
+var created = regexp.MustCompile(`^CREATE \w+ IF NOT EXISTS (\w+)`)
+
+func (l Layout) apply(ctx context.Context, conn *native.Conn, version int, tables map[string]table) error {
+	statements, err := l.Statements(version)
+	if err != nil {
+		return err
+	}
+	// IF NOT EXISTS would silently adopt someone else's table.
+	for _, statement := range statements {
+		if name := created.FindStringSubmatch(statement); name != nil {
+			if t, exists := tables[name[1]]; exists && t.comment != owner {
+				return fmt.Errorf("%w: it has a table %s that imaflow did not make; "+
+					"nothing was changed: name another database in the DSN", ErrIncompatible, name[1])
+			}
+		}
+	}
+	for _, statement := range statements {
+		if err := l.Exec(ctx, conn, statement); err != nil {
+			return err
+		}
+	}
+	return conn.Do(ctx, ch.Query{
+		Body:  "INSERT INTO schema_versions (version) VALUES",
+		Input: proto.Input{{Name: "version", Data: proto.ColUInt32{uint32(version)}}},
+	})
+}
+
+// Exec runs a DDL statement.
+func (l Layout) Exec(ctx context.Context, conn *native.Conn, statement string) error {
+	query := ch.Query{Body: statement}
+	if l.Cluster != "" {
+		// Wait for every server and fail if one does, but send no table of their answers.
+		query.Settings = []ch.Setting{{Key: "distributed_ddl_output_mode", Value: "none", Important: true}}
+	}
+	return conn.Do(ctx, query)
+}
+
+func listTables(ctx context.Context, conn *native.Conn) (map[string]table, error) {
+	var name, comment, engine proto.ColStr
+	tables := map[string]table{}
+	err := conn.Do(ctx, ch.Query{
+		Body:   "SELECT name, comment, engine_full FROM system.tables WHERE database = currentDatabase()",
+		Result: proto.Results{{Name: "name", Data: &name}, {Name: "comment", Data: &comment}, {Name: "engine_full", Data: &engine}},
+		OnResult: func(context.Context, proto.Block) error {
+			for i := range name.Rows() {
+				tables[name.Row(i)] = table{comment: comment.Row(i), engine: engine.Row(i)}
+			}
+			return nil
+		},
+	})
+	return tables, err
+}
+
+// SetRetention makes history expire. Devices, watermarks and checkpoints describe the present,
+// however old they are, so they never do.
+func (l Layout) SetRetention(ctx context.Context, conn *native.Conn, keep time.Duration) error {
+	tables, err := listTables(ctx, conn)
+	if err != nil {
+		return err
+	}
+	ttl := fmt.Sprintf("TTL stored + toIntervalSecond(%d)", keep/time.Second)
+	for _, name := range []string{"event_rows", "measurement_rows", "anomaly_rows"} {
+		// Changing a TTL reads the whole table, which a restart must not.
+		if strings.Contains(tables[name].engine, ttl) {
+			continue
+		}
+		if err := l.Exec(ctx, conn, fmt.Sprintf("ALTER TABLE %s %s MODIFY %s", name, l.OnCluster(), ttl)); err != nil {
+			return fmt.Errorf("set the retention of %s: %w", name, err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,123 @@
+package sink
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/segmentio/kafka-go"
+
+	"github.com/imaflow/imaflow/sink/internal/column"
+	"github.com/imaflow/imaflow/verify"
+)
+
+const (
+	anomalyVersion = 1
+
+	// With these limits a message stays under Kafka's default of 1 MB even if JSON
+	// escapes every byte to six.
+	maxMessageText = 8 << 10
+	maxDetailText  = 2 << 10
+	maxNameText    = 1 << 10
+	maxDetails     = 32
+	maxBatchBytes  = 900 << 10
+)
+
+// anomalyMessage is the value of a message on the anomaly topic. Every field is always there.
+type anomalyMessage struct {
+	Version int `json:"version"`
+	verify.Anomaly
+	Host   string    `json:"host"`
+	BootID string    `json:"boot_id"`
+	Time   time.Time `json:"time"`
+}
+
+func newAnomalyMessage(a *verify.Anomaly) anomalyMessage {
+	m := anomalyMessage{
+		Version: anomalyVersion, Anomaly: *a,
+		Host: clip(a.Host, maxNameText), BootID: clip(a.BootID, maxNameText), Time: showable(a.Time),
+	}
+	m.Message, m.Device = clip(a.Message, maxMessageText), clip(a.Device, maxNameText)
+	m.Details = make(map[string]string, len(a.Details))
+	keys := slices.Sorted(maps.Keys(a.Details))
+	for _, key := range keys[:min(len(keys), maxDetails)] {
+		m.Details[clip(key, maxNameText)] = clip(a.Details[key], maxDetailText)
+	}
+	return m
+}
+
+func clip(text string, limit int) string {
+	if len(text) <= limit {
+		return text
+	}
+	return strings.ToValidUTF8(text[:limit], "") + "…"
+}
+
+// showable returns t as the SQL views show it. JSON has no form for every time a producer can claim.
+func showable(t time.Time) time.Time { return time.UnixMilli(column.Millis(t)).UTC() }
+
+// AnomalyTopic collects anomalies and publishes them to Kafka, keyed by host.
+// It serves one goroutine at a time.
+type AnomalyTopic struct {
+	writer  *kafka.Writer
+	pending []kafka.Message
+	size    int
+}
+
+// NewAnomalyTopic returns a publisher to a topic that exists. It connects when first flushed.
+// A nil transport means kafka-go's default.
+func NewAnomalyTopic(brokers []string, transport kafka.RoundTripper, topic string) *AnomalyTopic {
+	return &AnomalyTopic{writer: &kafka.Writer{
+		Addr: kafka.TCP(brokers...), Transport: transport, Topic: topic,
+		Balancer: kafka.Murmur2Balancer{}, RequiredAcks: kafka.RequireAll,
+		// Flush hands over all it has at once, so there is nothing to linger for.
+		BatchTimeout: time.Millisecond, BatchSize: 1000, BatchBytes: maxBatchBytes,
+		MaxAttempts: 3,
+	}}
+}
+
+// Anomaly adds a to the next flush. Long texts are cut, so that the broker takes every message.
+func (t *AnomalyTopic) Anomaly(a *verify.Anomaly) {
+	m := newAnomalyMessage(a)
+	value, err := json.Marshal(m)
+	if err != nil {
+		panic(err) // It holds only strings, integers and a time in range.
+	}
+	t.pending = append(t.pending, kafka.Message{Key: []byte(m.Host), Value: value})
+	t.size += len(value)
+}
+
+// Size returns how many bytes wait to be flushed.
+func (t *AnomalyTopic) Size() int { return t.size }
+
+// Flush returns once all in-sync replicas have every anomaly. After an error it keeps those that
+// were not acknowledged, so a consumer may see an id twice.
+func (t *AnomalyTopic) Flush(ctx context.Context) error {
+	if len(t.pending) == 0 {
+		return nil
+	}
+	// The writer may still be reading the messages after a cancelled call, so they are never reused.
+	err := t.writer.WriteMessages(ctx, t.pending...)
+	if err == nil {
+		t.pending, t.size = nil, 0
+		return nil
+	}
+	if each, ok := errors.AsType[kafka.WriteErrors](err); ok {
+		sent := t.pending
+		t.pending, t.size = nil, 0
+		for i, failure := range each {
+			if failure != nil {
+				t.pending, t.size, err = append(t.pending, sent[i]), t.size+len(sent[i].Value), failure
+			}
+		}
+	}
+	return fmt.Errorf("publish %d anomalies to %s: %w", len(t.pending), t.writer.Topic, err)
+}
+
+// Close drops whatever was not flushed.
+func (t *AnomalyTopic) Close() error { return t.writer.Close() }
