@@ -38,7 +38,11 @@ func (j *job) trackEvent() {
 }
 
 func (j *job) reportOutcome() {
-	outcome := &j.engine.outcome
+	outcome, s := &j.engine.outcome, j.stream
+	if s.gap || s.lastBad != 0 && s.brokenAt < j.engine.event.Record {
+		// Records that are missing or damaged explain these, and have had their alert.
+		outcome.Unknown, outcome.Displaced, outcome.Incomplete = nil, nil, nil
+	}
 	if table := outcome.Unknown; table != nil {
 		j.raiseForDevice(unknownTable, "", "Device %q cites table %s, which the log never loaded, so its targets are unknown. Load the IMA policy before any device is set up (ima_policy=critical_data).",
 			device.HashText(table.Hash))

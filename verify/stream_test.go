@@ -112,7 +112,7 @@ func TestGapAlertsOnceAndHeals(t *testing.T) {
 
 	s.send("boot", 1, honest.records, honest.evidence)
 	s.wantStatus(verify.Attested, 151)
-	wantSerious(t, s.anomalies, "log_gap")
+	wantKinds(t, s.anomalies, "log_gap")
 	if got := s.host.Status(); got.Generation != 2 || got.Doubtful != 0 || len(s.events) != 280 {
 		t.Errorf("%d events, status %+v", len(s.events), got)
 	}
