@@ -89,7 +89,7 @@ func (f *frame) read(src []byte, l layout) framing {
 // a file's content can make a wide digest hold a plausible length and a few readable bytes, but
 // not the name of a template.
 func (f *frame) detect(src []byte, final bool) (layout, framing) {
-	best, bestScore, cut, known := layouts[0], 0, false, false
+	best, bestScore, cut, sure := layouts[0], 0, false, false
 	for _, l := range layouts {
 		outcome := f.read(src, l)
 		score := int(outcome)
@@ -97,7 +97,8 @@ func (f *frame) detect(src []byte, final bool) (layout, framing) {
 		if outcome > cutInHeader {
 			var fields format
 			if name := src[l.width+8 : f.nameEnd]; fields.set(name) {
-				score, known = score+(1+len(name))*int(framed), true
+				score += (1 + len(name)) * int(framed)
+				sure = sure || outcome == framed
 			} else if readable(name) {
 				score += int(framed)
 			}
@@ -106,7 +107,7 @@ func (f *frame) detect(src []byte, final bool) (layout, framing) {
 			best, bestScore = l, score
 		}
 	}
-	if cut && !known && !final { // more input could favour another layout
+	if cut && !sure && !final { // more input could favour another layout
 		return best, cutInHeader
 	}
 	return best, f.read(src, best)

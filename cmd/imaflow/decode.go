@@ -26,15 +26,11 @@ type decodeCommand struct {
 }
 
 func (c *decodeCommand) Run(ctx context.Context) error {
-	log, name := os.Stdin, "standard input"
-	if c.Log != "-" {
-		file, err := os.Open(c.Log)
-		if err != nil {
-			return err
-		}
-		defer file.Close()
-		log, name = file, c.Log
+	log, err := openLog(c.Log)
+	if err != nil {
+		return err
 	}
+	defer func() { _ = log.Close() }()
 	// A read from a terminal or pipe cannot be interrupted, so Ctrl-C leaves it behind.
 	done := make(chan error, 1)
 	go func() { done <- printRecords(os.Stdout, log) }()
@@ -43,7 +39,7 @@ func (c *decodeCommand) Run(ctx context.Context) error {
 		return context.Cause(ctx)
 	case err := <-done:
 		if err != nil {
-			return fmt.Errorf("%s: %w", name, err)
+			return fmt.Errorf("%s: %w", logName(c.Log), err)
 		}
 		return nil
 	}
