@@ -33,7 +33,8 @@ func readDocument(text []byte) (*yaml.Node, error) {
 	if !errors.As(json.Unmarshal(text, new(struct{})), &syntax) {
 		return readJSON(text)
 	}
-	if root, err := readYAML(text); err == nil {
+	// YAML's flow style also starts with a brace, but must not hide a slip in Keylime's JSON.
+	if root, err := readYAML(text); err == nil && !isKeylime(root) {
 		return root, nil
 	}
 	return nil, fmt.Errorf("line %d: not valid JSON: %w", 1+bytes.Count(text[:syntax.Offset], []byte("\n")), syntax)
@@ -65,11 +66,10 @@ func readYAML(text []byte) (*yaml.Node, error) {
 func explainYAML(err error, text []byte) error {
 	message := strings.TrimPrefix(err.Error(), "yaml: ")
 	number := 0
-	for line := range bytes.Lines(text) {
+	for line := range strings.Lines(string(text)) {
 		number++
-		indent := line[:len(line)-len(bytes.TrimLeft(line, " \t\u00a0"))]
-		if len(bytes.TrimSpace(line)) > 0 && bytes.ContainsAny(indent, "\t\u00a0") {
-			return fmt.Errorf("%s (line %d is indented with a tab or a no-break space: use spaces)", message, number)
+		if hint := hintFor(line); hint != "" {
+			return fmt.Errorf("not valid YAML: %s (line %d %s)", message, number, hint)
 		}
 	}
 	if strings.Contains(message, "alphabetic or numeric") || strings.Contains(message, "unknown anchor") {
@@ -78,6 +78,22 @@ func explainYAML(err error, text []byte) error {
 		message += " (put a pattern in single quotes)"
 	}
 	return fmt.Errorf("not valid YAML: %s", message)
+}
+
+// hintFor spots the slips for which the YAML parser's own message is no help.
+func hintFor(line string) string {
+	switch content := strings.TrimLeft(line, " \t"); {
+	case strings.TrimSpace(content) == "" || content[0] == '#':
+	case strings.Contains(line[:len(line)-len(content)], "\t"):
+		return "is indented with a tab: use spaces"
+	case strings.ContainsAny(content, invisible):
+		return "has a no-break or zero-width space: type it again"
+	case strings.HasPrefix(content, "```"):
+		return "is a Markdown fence: delete it"
+	case strings.HasPrefix(content, "//"), strings.HasPrefix(content, "/*"):
+		return "is a comment in a form that neither YAML nor JSON has"
+	}
+	return ""
 }
 
 type budget struct{ values, bytes int }

@@ -96,6 +96,7 @@ func TestKeylimeErrors(t *testing.T) {
 		{`"match_on"`, `"matchon"`, `line 3: unknown key "matchon": did you mean "match_on"?`},
 		{`"major": 253`, `"major": [253]`, "line 15: major must be null"},
 		{`"major": 253,`, `"major": 253`, "line 16: not valid JSON"},
+		{`"major": 253`, `"major": NaN`, "line 15: not valid JSON"},
 		{`"any-r"`, `"root"`, "already given on line 5"},
 	} {
 		expectError(t, strings.Replace(sample(t, "keylime.json"), c.old, c.with, 1), c.want)

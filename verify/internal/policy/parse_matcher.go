@@ -206,12 +206,14 @@ func (r *reader) pattern(at *yaml.Node, source, flags string) matcher {
 		r.failf(at, "a pattern may have at most %d KiB: use a list", maxPatternLength>>10)
 		return never{}
 	}
+	if !r.chargePattern(at, foldingCost(flags+source)) {
+		return never{}
+	}
 	// Parsing it bare first keeps "a)|(b" from breaking out of the anchors.
 	tree, err := syntax.Parse(source, syntax.Perl)
 	var anchored *regexp.Regexp
 	if err == nil {
-		if r.patternSize += expandedSize(tree); r.patternSize > maxPatternSize {
-			r.failf(at, "the policy's patterns are too large together: use lists, or smaller repeat counts")
+		if !r.chargePattern(at, expandedSize(tree)) {
 			return never{}
 		}
 		anchored, err = regexp.Compile(flags + `\A(?:` + source + `)\z`)
@@ -224,6 +226,26 @@ func (r *reader) pattern(at *yaml.Node, source, flags string) matcher {
 	p := &pattern{anchored, source}
 	r.patterns[flags+"\x00"+source] = p
 	return p
+}
+
+func (r *reader) chargePattern(at *yaml.Node, size int) bool {
+	if r.patternSize += size; r.patternSize > maxPatternSize {
+		r.failf(at, "the policy's patterns are too large together: use lists, or smaller repeat counts")
+	}
+	return r.patternSize <= maxPatternSize
+}
+
+var (
+	ignoresCase = regexp.MustCompile(`\(\?[msU]*i`)
+	wideRange   = regexp.MustCompile(`-(\\x\{|[^\x00-\x7f])`)
+)
+
+// foldingCost is charged before parsing, which walks every letter of a range that ignores case.
+func foldingCost(source string) int {
+	if !ignoresCase.MatchString(source) {
+		return 0
+	}
+	return len(wideRange.FindAllStringIndex(source, -1)) * maxPatternSize / 50
 }
 
 func expandedSize(re *syntax.Regexp) int {

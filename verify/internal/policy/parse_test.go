@@ -54,12 +54,15 @@ func TestGoldenVersion1(t *testing.T) {
 func TestErrorsNameTheLineAndTheFix(t *testing.T) {
 	const rule = "version: 1\nrules:\n  - name: r\n    "
 	for text, want := range map[string]string{
-		"":                      "empty",
-		"# nothing\n":           "empty",
-		"rules: []":             `must state "version: 1"`,
-		"version: 2\nfuture: 1": "line 1: policy version 2 is unknown",
-		"version: 1\nrule: []":  `line 2: unknown key "rule": did you mean "rules"?`,
-		"version: 1\n---\nx: 1": "second YAML document",
+		"":                           "empty",
+		"# nothing\n":                "empty",
+		"```yaml\nversion: 1\n```":   "line 1 is a Markdown fence",
+		"version:\u00a01\nrules: []": "line 1 has a no-break",
+		rule + "required: true\n    devices: root\u200b": "line 5: devices has a no-break or zero-width space",
+		"rules: []":                                            `must state "version: 1"`,
+		"version: 2\nfuture: 1":                                "line 1: policy version 2 is unknown",
+		"version: 1\nrule: []":                                 `line 2: unknown key "rule": did you mean "rules"?`,
+		"version: 1\n---\nx: 1":                                "second YAML document",
 		"version: 1\nbuiltin:\n  weak_ciphers: off":            `line 3: unknown key "weak_ciphers": did you mean "weak_cipher"?`,
 		"version: 1\nbuiltin:\n  degraded: {min_key_bits: 1}":  `line 3: unknown key "min_key_bits"`,
 		"version: 1\nbuiltin:\n  degraded: {exempt: [{}]}":     "needs hosts, devices or both",
@@ -119,6 +122,7 @@ func TestLimits(t *testing.T) {
 	expectError(t, strings.Repeat("\x00", MaxSize+1), "at most 64 MiB")
 	expectError(t, "version: 1\nrules: ["+strings.Repeat("{},", maxRules+1)+"]", "at most 10000 rules")
 	expectError(t, "version: 1\nrules: [{name: r, required: true, hosts: {pattern: '"+strings.Repeat("x{1000}", 300)+"'}}]", "too large together")
+	expectError(t, "version: 1\nrules: [{name: r, required: true, hosts: {pattern: '(?i)"+strings.Repeat(`[B-\x{1E942}]`, 1000)+"'}}]", "too large together")
 }
 
 func asUTF16(text string, order binary.AppendByteOrder) string {

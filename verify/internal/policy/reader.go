@@ -130,6 +130,8 @@ func (r *reader) text(n *yaml.Node, what string) (string, bool) {
 		r.failf(n, "%s starts with !, which YAML takes for a tag: to negate, write {not: VALUE}", what)
 	case n.Style == 0 && strings.IndexAny(n.Value, "“”‘’„") == 0:
 		r.failf(n, `%s is in typographic quotes: use " or '`, what)
+	case n.Style == 0 && strings.ContainsAny(n.Value, invisible):
+		r.failf(n, "%s has a no-break or zero-width space: type it again, or quote it if that is meant", what)
 	default:
 		return n.Value, true
 	}

@@ -202,7 +202,7 @@ func liveTables(d *device.View) []*device.TableView {
 		tables = append(tables, d.Active)
 	}
 	for _, t := range d.Candidates {
-		if d.Active == nil || t.Hash != d.Active.Hash || t.Hash == "" {
+		if !d.Certain && (d.Active == nil || t.Hash != d.Active.Hash) {
 			tables = append(tables, t)
 		}
 	}

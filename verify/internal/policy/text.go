@@ -10,6 +10,9 @@ import (
 	"unicode/utf8"
 )
 
+// invisible holds the characters that come along when text is copied from a page.
+const invisible = "\u00a0\u202f\u200b\u2060\ufeff"
+
 // plainText returns a file as UTF-8 with LF line ends, however an editor or a shell saved it.
 func plainText(data []byte) ([]byte, error) {
 	var err error

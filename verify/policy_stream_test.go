@@ -1,0 +1,67 @@
+package verify_test
+
+import (
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/imaflow/imaflow/bench"
+	"github.com/imaflow/imaflow/verify"
+)
+
+// policyAlerts keeps the kind and device of each anomaly.
+type policyAlerts []string
+
+func (*policyAlerts) Event(*verify.Event)             {}
+func (*policyAlerts) Measurement(*verify.Measurement) {}
+func (*policyAlerts) Device(*verify.DeviceState)      {}
+func (*policyAlerts) Watermark(*verify.Watermark)     {}
+func (*policyAlerts) Resend(_, _ string)              {}
+
+func (p *policyAlerts) Anomaly(a *verify.Anomaly) { *p = append(*p, a.Kind+" "+a.Device) }
+
+func TestPolicyOnAStream(t *testing.T) {
+	fleet := bench.NewFleet(bench.Config{Seed: 1, Hosts: 1, Mix: bench.Steady})
+	key, err := verify.ParseKey(fleet.Hosts[0].PublicKey())
+	if err != nil {
+		t.Fatal(err)
+	}
+	engine, host, now := verify.NewEngine(verify.Config{}), verify.NewHost(fleet.Hosts[0].ID), time.Unix(1_800_000_000, 0)
+	use := func(text string) {
+		t.Helper()
+		policy, err := verify.ParsePolicy([]byte(text))
+		if err != nil {
+			t.Fatal(err)
+		}
+		engine.SetPolicy(policy)
+	}
+	aMinuteLater := func(step string, want ...string) {
+		t.Helper()
+		m := fleet.Hosts[0].Next()
+		now = now.Add(time.Minute)
+		var alerts policyAlerts
+		engine.Round([]verify.Batch{{
+			Host: host, BootID: m.BootID, FirstRecord: m.FirstRecord, Records: m.Records, Time: now, Key: key,
+			Evidence: verify.Evidence{Quote: m.Quote, Signature: m.Signature, Nonce: m.Nonce},
+		}}, &alerts)
+		if !slices.Equal(alerts, want) {
+			t.Errorf("%s: got %q, want %q", step, alerts, want)
+		}
+	}
+
+	policy := `version: 1
+rules:
+- {name: image, hosts: host-*, devices: root, required: true, targets: {root_digest: [00, ` + fleet.RootDigest() + `]}}
+- {name: home, devices: home, rests_on: crypt}
+- {name: backup, devices: backup, required: true, grace: 90s}
+`
+	use(policy)
+	aMinuteLater("boot")
+	aMinuteLater("within the grace")
+	aMinuteLater("after the grace", "required_device_missing backup")
+	aMinuteLater("still missing")
+	use(strings.Replace(policy, ", "+fleet.RootDigest(), "", 1))
+	aMinuteLater("the live image is withdrawn", "rule_violated root")
+	aMinuteLater("no news")
+}
