@@ -1,0 +1,113 @@
+//go:build linux
+
+package main
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/imaflow/imaflow/bench"
+	"github.com/imaflow/imaflow/bench/internal/measure"
+)
+
+func runRow(s *session) ([]line, error) {
+	plan := s.reference()
+	plan.Warm, plan.Timed = 0, 5
+	w := plan.Generate()
+	r, err := s.compare(s.backlog("run", w), s.evmctl(w.Timed))
+	if err != nil {
+		return nil, err
+	}
+	s.throughput = r[0].RecordsPerSecond()
+	return []line{
+		perRecord(fmt.Sprintf("imaflow run, %d records", r[0].Records), r[0], "evmctl", r[1]).atLeast(costRatio(r[1], r[0]), 2.5),
+		{measure: "by the wall clock, " + s.Kafka + " Kafka and ClickHouse", ours: perSecond(s.throughput)},
+		{measure: "resident", ours: mebibytes(r[0].Resident)},
+	}, nil
+}
+
+// steadyRunRow's CPU time includes meeting every host: its key, its checkpoint and its devices.
+func steadyRunRow(s *session) ([]line, error) {
+	plan := s.steady()
+	r, err := s.compare(s.backlog("run", plan.Generate()), s.inMemory("bare", job{Plan: plan, Floor: signaturesOnly}))
+	if err != nil {
+		return nil, err
+	}
+	return []line{
+		{
+			measure: fmt.Sprintf("resident, %d hosts of four devices", plan.Fleet.Hosts), ours: mebibytes(r[0].Resident),
+			target: "< 1024 MiB", verdict: judge(r[0].Resident < 1<<30),
+		},
+		besideSignatures("imaflow run from a cold start", r[0], r[1]).times(r[0].CPUPerMessage() / r[1].CPUPerMessage()),
+	}, nil
+}
+
+// backlog has imaflow run work through a topic that already holds the whole workload. CPU time is
+// the whole process's. Wall time runs from its start to its last commit.
+func (s *session) backlog(name string, w *measure.Workload) side {
+	messages := w.All()
+	keys, err := s.enrol(w.Fleet)
+	if err == nil {
+		_, err = s.imaflow() // built before the clock starts
+	}
+	return side{name, func(profile string) (sample measure.Sample, _ error) {
+		if err != nil {
+			return sample, err
+		}
+		servers, err := s.startServers()
+		if err != nil {
+			return sample, err
+		}
+		defer servers.close()
+		for chunk := range slices.Chunk(messages, 500) {
+			if err := servers.send(chunk); err != nil {
+				return sample, err
+			}
+		}
+		began := time.Now()
+		p, err := s.startProcessor(servers, keys, profile)
+		if err != nil {
+			return sample, err
+		}
+		err = servers.awaitCommits(p, len(messages))
+		wall := time.Since(began)
+		if err := errors.Join(err, p.stop()); err != nil {
+			return sample, err
+		}
+		sample = p.sample
+		sample.Wall, sample.Records, sample.Messages = wall, measure.Records(messages), len(messages)
+		return sample, errors.Join(
+			servers.expect("SELECT sum(attested_records) FROM hosts", sample.Records),
+			servers.expect("SELECT count() FROM dm_events WHERE attested", measure.Events(messages)),
+			servers.expect("SELECT count() FROM anomalies WHERE kind != 'history_evicted'", 0))
+	}}
+}
+
+func (s *session) enrol(fleet *bench.Fleet) (string, error) {
+	dir, err := s.tempDir()
+	if err != nil {
+		return "", err
+	}
+	keys := filepath.Join(dir, "keys")
+	return keys, fleet.WriteKeys(keys)
+}
+
+func (s *session) startProcessor(servers *servers, keys, profile string) (*process, error) {
+	binary, err := s.imaflow()
+	if err != nil {
+		return nil, err
+	}
+	cmd := s.command(binary, profiled(profile, []string{"run", "--brokers", servers.brokers, "--keys", keys})...)
+	cmd.Env = append(cmd.Env, "IMAFLOW_CLICKHOUSE="+servers.clickhouse.DSN())
+	return start(cmd)
+}
+
+func (p *process) stop() error {
+	_ = p.cmd.Process.Signal(syscall.SIGTERM) // if it has ended, p.err says why
+	<-p.done
+	return p.err
+}
