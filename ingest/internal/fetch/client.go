@@ -43,7 +43,8 @@ func (c Client) Fetch(ctx context.Context, r Request, chunk *Chunk) error {
 	partition := kmsg.NewFetchRequestTopicPartition()
 	partition.Partition, partition.FetchOffset, partition.PartitionMaxBytes = r.Partition, r.Offset, r.MaxBytes
 	request := kmsg.NewPtrFetchRequest()
-	request.MinBytes, request.MaxBytes = 1, r.MaxBytes
+	// Only the partition's limit may cut the answer: at the request's, kfake omits the aborted transactions.
+	request.MinBytes, request.MaxBytes = 1, maxResponse
 	request.MaxWaitMillis, request.IsolationLevel = int32(r.MaxWait.Milliseconds()), readCommitted
 	request.Topics = []kmsg.FetchRequestTopic{{Topic: c.Topic, Partitions: []kmsg.FetchRequestTopicPartition{partition}}}
 

@@ -1,0 +1,57 @@
+package main
+
+import (
+	"time"
+
+	"github.com/imaflow/imaflow/ingest/processor"
+	"github.com/imaflow/imaflow/verify"
+)
+
+// processorFlags are shared by the commands that run a processor.
+type processorFlags struct {
+	Keys              string `group:"Verification" placeholder:"DIR" help:"Enrolled keys, as HOST.pem or HOST.tpm2b. Changes apply at once."`
+	Policy            string `group:"Verification" placeholder:"FILE" help:"Policy, read again when it changes and on SIGHUP."`
+	TrustOnFirstUse   bool   `group:"Verification" help:"Pin the first key that a host without an enrolled key offers."`
+	RequireFresh      bool   `group:"Verification" help:"Let only quotes over a recent beacon attest."`
+	DuplicatesLogged  bool   `group:"Verification" help:"The hosts' kernels are built with CONFIG_IMA_DISABLE_HTABLE."`
+	StoreMeasurements bool   `group:"Verification" help:"Also store the records that are not device-mapper events."`
+
+	SilentAfter    time.Duration `group:"Deadlines" default:"5m" help:"A host that sends nothing for this long is silent; 0 for never."`
+	AttestWithin   time.Duration `group:"Deadlines" default:"5m" help:"A host whose records wait this long for a quote is unattested; 0 for never."`
+	LivenessGrace  time.Duration `group:"Deadlines" placeholder:"DURATION" help:"Call no host overdue for this long after a start, rebalance or outage (default: --silent-after)."`
+	MaxBeaconAge   time.Duration `group:"Deadlines" default:"5m" help:"A quote over an older beacon is stale."`
+	BeaconInterval time.Duration `group:"Deadlines" default:"30s" help:"How often to publish a beacon."`
+
+	Group           string        `group:"Processing" default:"imaflow" help:"Consumer group."`
+	Workers         int           `group:"Processing" placeholder:"N" help:"Workers, each owning whole partitions (default: one for each CPU)."`
+	Partitions      int           `group:"Processing" default:"12" help:"Partitions of ima.logs, if it must be created."`
+	Replicas        int           `group:"Processing" placeholder:"N" help:"Replicas of topics that must be created (default: the broker's)."`
+	MaxHosts        int           `group:"Processing" default:"1000000" help:"Hosts to keep in memory; the rest are loaded when they send."`
+	MaxHostMemory   uint32        `group:"Processing" default:"384" help:"MiB of host state to keep in memory."`
+	FlushInterval   time.Duration `group:"Processing" default:"500ms" help:"Longest that results wait to be stored."`
+	SessionTimeout  time.Duration `group:"Processing" default:"10s" help:"How long a dead processor keeps its partitions."`
+	DrainTimeout    time.Duration `group:"Processing" default:"20s" help:"How long to try to store results when stopping."`
+	HandoverTimeout time.Duration `group:"Processing" default:"10m" help:"Longest that a host waits for its older messages on other partitions."`
+
+	Listen      string `group:"Monitoring" placeholder:"[HOST]:PORT" help:"Serve /metrics, /healthz and /readyz."`
+	PprofListen string `group:"Monitoring" placeholder:"[HOST]:PORT" help:"Serve /debug/pprof, on loopback only."`
+}
+
+// config leaves the cluster, the store and the logger to the caller.
+func (f *processorFlags) config() (processor.Config, error) {
+	config := processor.Config{
+		KeyDir: f.Keys, PolicyFile: f.Policy,
+		Verify: verify.Config{
+			TrustOnFirstUse: f.TrustOnFirstUse, RequireFresh: f.RequireFresh,
+			DuplicatesLogged: f.DuplicatesLogged, Measurements: f.StoreMeasurements,
+			SilentAfter: f.SilentAfter, AttestWithin: f.AttestWithin, MaxBeaconAge: f.MaxBeaconAge,
+		},
+		LivenessGrace: f.LivenessGrace, BeaconInterval: f.BeaconInterval,
+		Group: f.Group, Workers: f.Workers, Partitions: f.Partitions, Replicas: f.Replicas,
+		MaxHosts: f.MaxHosts, MaxHostBytes: int64(f.MaxHostMemory) << 20,
+		FlushInterval: f.FlushInterval, SessionTimeout: f.SessionTimeout,
+		DrainTimeout: f.DrainTimeout, HandoverTimeout: f.HandoverTimeout,
+		Listen: f.Listen, PprofListen: f.PprofListen,
+	}
+	return config, config.Check()
+}

@@ -1,0 +1,7 @@
+//go:build !unix
+
+package keydir
+
+import "io/fs"
+
+func identity(fs.FileInfo) uint64 { return 0 }

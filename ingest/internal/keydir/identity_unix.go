@@ -1,0 +1,16 @@
+//go:build unix
+
+package keydir
+
+import (
+	"io/fs"
+	"syscall"
+)
+
+// identity notices a file replaced by one of the same size and time, as reproducible deployments do.
+func identity(info fs.FileInfo) uint64 {
+	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
+		return stat.Ino
+	}
+	return 0
+}
