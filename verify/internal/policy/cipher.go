@@ -138,8 +138,8 @@ func (b *builtin) weakCipher(row *decode.Target) *fault {
 	}
 	c := readCipher(row)
 	allowed := b.allow != nil && b.allow.accepts(c.text)
-	severity, wanted := high, ""
-	var why string
+	severity := high
+	var why, wanted string
 	switch {
 	case c.null && !allowed:
 		severity, why, wanted = critical, "which does not encrypt", "a real cipher"

@@ -78,7 +78,7 @@ func TestErrorsNameTheLineAndTheFix(t *testing.T) {
 		rule + "required: true\n    hosts: *.example.com":      "in quotes",
 		rule + "required: true\n    hosts: !web-1 x":           "{not: VALUE}",
 		rule + "required: true\n    devices: “root”":           "typographic quotes",
-		rule + "required: true\n    devices: {nmae: a}":        `did you mean "name"?`,
+		rule + "required: true\n    devices: {names: a}":       `did you mean "name"?`,
 		rule + "required: true\n    severity: warn":            `did you mean "warning"?`,
 		rule + "devices: root":                                 "checks nothing",
 		rule + "root_digest: aa":                               "put it under targets",
