@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -28,6 +27,7 @@ var ErrNoClickHouse = errors.New("no ClickHouse engine is available")
 const (
 	user, database = "imaflow", "imaflow"
 	logFile        = "engine.log"
+	portTaken      = "Address already in use"
 	startTimeout   = 2 * time.Minute
 	stopTimeout    = 10 * time.Second
 )
@@ -37,7 +37,7 @@ type ClickHouseConfig struct {
 	// Dir keeps the data and the password across restarts. It is made private and locked.
 	// If empty, a temporary directory is used, which Close removes.
 	Dir string
-	// Port is the loopback port for the native protocol; 0 picks a free one.
+	// Port is the loopback port for the native protocol; 0 picks a free one, the same as last time if it can.
 	Port int
 	// Progress receives lines for people, mainly while the engine is first downloaded.
 	Progress io.Writer
@@ -131,14 +131,14 @@ func (c *ClickHouse) start(ctx context.Context, e engine, port int) error {
 			return nil
 		}
 		c.stop(0)
-		if port != 0 || attempt == 3 || !strings.Contains(err.Error(), "Address already in use") {
+		if port != 0 || attempt == 3 || !strings.Contains(err.Error(), portTaken) {
 			return err
 		}
 	}
 }
 
 func (c *ClickHouse) launch(e engine, port int) error {
-	probe, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: loopback.AsSlice(), Port: port})
+	probe, err := listen(port, c.dir)
 	if err != nil {
 		return err
 	}
@@ -182,13 +182,22 @@ func (c *ClickHouse) awaitAnswer(ctx context.Context) error {
 		if err == nil {
 			return nil
 		}
+		// When a statement fails, chDB goes on to its prompt.
+		if _, failure, found := strings.Cut(c.log(), "Received exception:"); found {
+			return fmt.Errorf("%.1000s", strings.TrimSpace(failure))
+		}
 		if cause := pause(ctx, 20*time.Millisecond); cause != nil {
 			return fmt.Errorf("%w (%w)", cause, err)
 		}
 	}
-	log, _ := os.ReadFile(c.path(logFile))
 	const enough = 1000
-	return fmt.Errorf("it ended (%v): %s", c.child.cmd.ProcessState, strings.TrimSpace(string(log[max(0, len(log)-enough):])))
+	log := c.log()
+	return fmt.Errorf("it ended (%v): %s", c.child.cmd.ProcessState, strings.TrimSpace(log[max(0, len(log)-enough):]))
+}
+
+func (c *ClickHouse) log() string {
+	log, _ := os.ReadFile(c.path(logFile))
+	return string(log)
 }
 
 func (c *ClickHouse) createDatabase(ctx context.Context) error {

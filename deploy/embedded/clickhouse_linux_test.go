@@ -2,6 +2,7 @@ package embedded
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -129,9 +130,8 @@ func TestClickHouseOutlivesItsClients(t *testing.T) {
 	must(t, queryAs(t, c, user, c.password, "SYSTEM DROP MARK CACHE", nil))
 
 	c.stop(time.Minute)
-	log, err := os.ReadFile(c.path(logFile))
-	must(t, err)
-	if !c.child.cmd.ProcessState.Exited() || bytes.Contains(log, []byte("<Debug>")) {
+	log := c.log()
+	if !c.child.cmd.ProcessState.Exited() || strings.Contains(log, "<Debug>") {
 		t.Errorf("it ended with %v, and logged:\n%.2000s", c.child.cmd.ProcessState, log)
 	}
 }
@@ -162,6 +162,34 @@ func TestBusyPortIsNotAMissingEngine(t *testing.T) {
 	if errors.Is(err, ErrNoClickHouse) {
 		t.Errorf("it tells the user to install an engine: %v", err)
 	}
+}
+
+func TestPortTakenAtTheLastMoment(t *testing.T) {
+	t.Parallel()
+	c := startClickHouse(t, ClickHouseConfig{})
+	if kind, _ := os.ReadFile(c.path("engine")); engineKind(kind) != library {
+		t.Skip("this machine has a ClickHouse server")
+	}
+	c.stop(time.Minute)
+	cache := cacheDir(c.dir)
+	path, err := pinned.fetch(t.Context(), cache, io.Discard)
+	if err != nil {
+		fixture.Missing(t, err.Error())
+	}
+	must(t, c.launch(engine{library, path, cache}, 0))
+	rival, err := listenOn(int(c.address.Port()))
+	if err != nil {
+		t.Skip("the engine was quicker")
+	}
+	defer func() { _ = rival.Close() }()
+	go func() {
+		for conn, err := rival.Accept(); err == nil; conn, err = rival.Accept() {
+			_ = conn.Close()
+		}
+	}()
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	expectError(t, c.awaitAnswer(ctx), portTaken)
 }
 
 func TestNoEngineSaysWhyAndWhatToDo(t *testing.T) {

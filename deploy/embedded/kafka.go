@@ -16,7 +16,7 @@ import (
 type KafkaConfig struct {
 	// Dir keeps topics, messages and offsets across restarts. It is made private and locked.
 	Dir string
-	// Port is the loopback port to listen on; 0 picks a free one.
+	// Port is the loopback port to listen on; 0 picks a free one, the same as last time with Dir if it can.
 	Port int
 	// Advertise is the address that clients are told to use, where a proxy stands in front.
 	Advertise netip.AddrPort
@@ -63,7 +63,7 @@ func StartKafka(cfg KafkaConfig) (_ *Kafka, err error) {
 			options = append(options, kfake.Superuser(mechanism, cfg.User, cfg.Password))
 		}
 	}
-	if k.listener, err = listenForOwner(cfg.Port, cfg.Advertise); err != nil {
+	if k.listener, err = listenForOwner(cfg); err != nil {
 		return nil, err
 	}
 	if k.cluster, err = kfake.NewCluster(options...); err != nil {

@@ -57,6 +57,22 @@ func TestKafkaKeepsMessagesAndTheirSettings(t *testing.T) {
 	}
 }
 
+func TestLastPortIsReusedIfFree(t *testing.T) {
+	dir := t.TempDir()
+	open := func() net.Listener {
+		listener, err := listen(0, dir)
+		must(t, err)
+		t.Cleanup(func() { _ = listener.Close() })
+		return listener
+	}
+	open()
+	second := open()
+	must(t, second.Close())
+	if third := open(); third.Addr().String() != second.Addr().String() {
+		t.Errorf("moved from %v to %v", second.Addr(), third.Addr())
+	}
+}
+
 func TestKafkaCloseDropsConnections(t *testing.T) {
 	k := startKafka(t, KafkaConfig{})
 	conn, err := net.Dial("tcp", k.Brokers())

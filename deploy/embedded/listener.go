@@ -13,8 +13,6 @@ import (
 	"sync"
 )
 
-var loopback = netip.AddrFrom4([4]byte{127, 0, 0, 1})
-
 // ownerListener accepts connections only from this process's user and from root,
 // and drops them all when it is closed.
 type ownerListener struct {
@@ -28,12 +26,12 @@ type ownerListener struct {
 	end      context.CancelFunc
 }
 
-func listenForOwner(port int, advertised netip.AddrPort) (*ownerListener, error) {
-	inner, err := net.Listen("tcp4", net.JoinHostPort(loopback.String(), strconv.Itoa(port)))
+func listenForOwner(cfg KafkaConfig) (*ownerListener, error) {
+	inner, err := listen(cfg.Port, cfg.Dir)
 	if err != nil {
 		return nil, err
 	}
-	l := &ownerListener{Listener: inner, advertised: advertised, opened: make(chan struct{})}
+	l := &ownerListener{Listener: inner, advertised: cfg.Advertise, opened: make(chan struct{})}
 	l.open = sync.OnceFunc(func() { close(l.opened) })
 	l.lifetime, l.end = context.WithCancel(context.Background())
 	_, l.private = socketOwner(addrPort(inner.Addr()), netip.AddrPortFrom(netip.IPv4Unspecified(), 0))
@@ -83,11 +81,6 @@ type acceptedConn struct {
 func (c *acceptedConn) Close() error {
 	c.forget()
 	return c.Conn.Close()
-}
-
-func addrPort(addr net.Addr) netip.AddrPort {
-	a := addr.(*net.TCPAddr).AddrPort()
-	return netip.AddrPortFrom(a.Addr().Unmap(), a.Port())
 }
 
 // socketOwner returns the user of the open IPv4 socket between two addresses.
