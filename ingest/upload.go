@@ -30,6 +30,11 @@ func (p *Producer) Upload(ctx context.Context, log io.Reader, upload Upload) (Up
 	if upload.BatchRecords <= 0 {
 		upload.BatchRecords = math.MaxInt
 	}
+	// A quote that cannot be sent is refused before the batches that precede it.
+	upload.FirstRecord, upload.Records = 1, nil
+	if _, err := p.encode(&upload.Message); err != nil {
+		return Uploaded{}, err
+	}
 	u := uploader{Upload: upload, producer: p}
 	err := ReadLog(log, func(chunk []byte) error { return u.add(ctx, chunk) })
 	if err == nil {

@@ -108,7 +108,7 @@ func (l *Log) Changed() bool {
 		return info.Size() != l.offset || l.Replaced()
 	}
 	count, ok := l.count()
-	return !ok || count != l.read.Records
+	return !ok || count > l.read.Records
 }
 
 // Replaced reports that the path names another file now, or a shorter one.
