@@ -1,0 +1,218 @@
+package agent_test
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/agent"
+	"github.com/imaflow/imaflow/testdata/fixture/servers"
+	"github.com/imaflow/imaflow/testdata/fixture/swtpm"
+	"github.com/imaflow/imaflow/verify"
+)
+
+func TestHosts(t *testing.T) {
+	f := startFleet(t, servers.KafkaOptions{}, verify.Config{})
+	for name, test := range map[string]func(*host){
+		"follows":          follows,
+		"races-the-kernel": racesTheKernel,
+		"restart":          restart,
+		"reboot":           reboot,
+		"resend":           resend,
+		"no-tpm":           noTPM,
+		"killed":           killed,
+		"newer-state":      newerState,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(f.addHost(t, name, "sha1", "sha256"))
+		})
+	}
+	for banks, anomalies := range map[string][]string{"sha384": nil, "sha512,sha256": nil, "sha1,sha384": nil, "sha1": {"weak_bank"}} {
+		t.Run(banks, func(t *testing.T) {
+			t.Parallel()
+			h := f.addHost(t, banks, strings.Split(banks, ",")...)
+			// More than one batch, so that the quote does not travel with record 1.
+			for i := range 150 {
+				h.Measure(swtpm.File(10, fmt.Sprint(i, strings.Repeat("/path", 600))))
+			}
+			h.once()
+			h.awaitAttested(true)
+			h.awaitAnomalies(anomalies...)
+		})
+	}
+}
+
+func follows(h *host) {
+	stop := h.run()
+	h.awaitAttested(true)
+	h.Measure(swtpm.AfterBootAggregate(h.t, "tcb-mixed-6.12"))
+	stop()
+	h.once()
+	h.awaitAttested(true)
+	h.await("countIf(attested) = count() AND count() > 0", "dm_events", "1")
+	h.await("countIf(kind != 'violation' AND class IN ('tamper', 'coverage'))", "anomalies", "0")
+}
+
+// racesTheKernel has records, and PCRs that are new to the log, arrive while quotes are taken.
+func racesTheKernel(h *host) {
+	h.config.PollInterval, h.config.QuoteInterval = time.Millisecond, 200*time.Millisecond
+	h.run()
+	h.awaitAttested(true)
+	for i := range 300 {
+		h.Measure(swtpm.File(uint32(10+i/50), fmt.Sprint("/file", i)))
+	}
+	h.awaitAttested(true)
+	h.awaitAnomalies()
+}
+
+func restart(h *host) {
+	h.Measure(swtpm.File(11, "/a"))
+	h.once()
+	h.once()
+	h.Measure(swtpm.File(10, "/b"))
+	h.once()
+	check(h.t, os.WriteFile(filepath.Join(h.config.StateDir, "state.json"), []byte("{"), 0o600))
+	h.Measure(swtpm.File(10, "/c"))
+	h.once()
+	h.awaitAttested(true)
+	h.awaitAnomalies()
+	if got := h.firstRecords(4); !slices.Equal(got, []string{"1", "3", "3", "1"}) {
+		h.t.Errorf("messages start at records %v", got)
+	}
+}
+
+func reboot(h *host) {
+	for boot := range 3 {
+		if boot == 2 {
+			check(h.t, os.RemoveAll(h.config.StateDir))
+		}
+		// Every boot has the same log, so that only the boot id tells them apart.
+		h.Reboot()
+		h.Measure(swtpm.File(10, "/init"))
+		h.once()
+		h.awaitAttested(true)
+	}
+	h.awaitAnomalies()
+}
+
+func resend(h *host) {
+	// Records that went to another cluster are as lost as those that retention took.
+	elsewhere := servers.StartKafka(h.t, servers.KafkaOptions{})
+	elsewhere.CreateTopic(ingest.TopicLogs, 1)
+	h.once()
+	h.Measure(swtpm.File(10, "/lost"))
+	h.config.Cluster.Brokers = []string{elsewhere.Brokers}
+	h.once()
+
+	h.config.Cluster = h.fleet.cluster
+	stop := h.run()
+	h.await("generation", "hosts", "2")
+	h.awaitAttested(true)
+	h.awaitAnomalies("log_gap")
+
+	// The request is still in the topic, and must not be answered again.
+	stop()
+	h.config.ResendInterval = time.Nanosecond
+	h.once()
+	if got := h.firstRecords(4); !slices.Equal(got, []string{"1", "3", "1", "3"}) {
+		h.t.Errorf("messages start at records %v", got)
+	}
+}
+
+func noTPM(h *host) {
+	h.config.TPM, h.config.QuoteInterval = h.Socket+".later", 100*time.Millisecond
+	h.run()
+	if got := h.firstRecords(3); !slices.Equal(got[:3], []string{"1", "2", "2"}) {
+		h.t.Errorf("heartbeats start at records %v", got)
+	}
+	h.await("(records, attested_records, status != 'attested')", "hosts", "(1,0,1)")
+	check(h.t, os.Symlink(h.Socket, h.config.TPM))
+	h.awaitAttested(true)
+}
+
+func killed(h *host) {
+	for round := range 8 {
+		process := exec.Command(servers.Binary(h.t, "imaflow-agent"), "run", "--brokers", h.fleet.broker.Brokers, "--host", h.config.Host,
+			"--tpm", h.Socket, "--log", h.Log, "--boot-id-file", h.BootIDFile, "--state", h.config.StateDir, "--quote-interval", "1ms")
+		check(h.t, process.Start())
+		h.Measure(swtpm.File(10, fmt.Sprint("/file", round)))
+		time.Sleep(time.Duration(100+7*round) * time.Millisecond)
+		check(h.t, process.Process.Kill())
+		_ = process.Wait()
+	}
+	h.once()
+	h.awaitAttested(true)
+	h.awaitAnomalies()
+	if n := h.Loaded(); n != 0 {
+		h.t.Errorf("%d objects are left in the TPM", n)
+	}
+}
+
+func newerState(h *host) {
+	const content = `{"version": 2}`
+	path := filepath.Join(h.config.StateDir, "state.json")
+	check(h.t, os.WriteFile(path, []byte(content), 0o600))
+	err := agent.Run(h.t.Context(), h.config)
+	if kept, _ := os.ReadFile(path); err == nil || !strings.Contains(err.Error(), "upgrade the agent") || string(kept) != content {
+		h.t.Errorf("got %v, and the file holds %s", err, kept)
+	}
+}
+
+func TestBrokerOutage(t *testing.T) {
+	h := startFleet(t, servers.KafkaOptions{Proxy: true}, verify.Config{}).addHost(t, "web", "sha256")
+	h.run()
+	h.awaitAttested(true)
+
+	h.fleet.broker.Proxy.Refuse()
+	h.Measure(swtpm.File(10, "/during-the-outage"))
+	time.Sleep(time.Second)
+	h.fleet.broker.Proxy.Heal()
+	h.awaitAttested(true)
+
+	lost := h.fleet.broker.Proxy.SwallowAnswer(func(request []byte) bool { return strings.Contains(string(request), "first-record") })
+	h.Measure(swtpm.File(10, "/acknowledgement-lost"))
+	<-lost
+	h.Measure(swtpm.File(10, "/after"))
+	h.awaitAttested(true)
+	h.awaitAnomalies()
+}
+
+func TestBeaconsWhileNoProcessorRuns(t *testing.T) {
+	const maxAge = 8 * time.Second
+	f := startFleet(t, servers.KafkaOptions{}, verify.Config{MaxBeaconAge: maxAge})
+	careless, careful := f.addHost(t, "careless", "sha256"), f.addHost(t, "careful", "sha256")
+	careful.config.MaxBeaconAge = maxAge / 4
+	careless.once()
+	careless.awaitAttested(true)
+
+	f.stopProcessor()
+	time.Sleep(maxAge + time.Second)
+	careless.once()
+	careful.run()
+	careful.firstRecords(1)
+
+	f.startProcessor(t)
+	careless.awaitAnomalies("quote_stale")
+	careless.awaitAttested(false)
+	// It quoted a plain nonce, and quotes again as soon as there is a beacon.
+	careful.awaitAttested(true)
+	careful.awaitAnomalies()
+}
+
+func TestTrustOnFirstUse(t *testing.T) {
+	h := startFleet(t, servers.KafkaOptions{}, verify.Config{TrustOnFirstUse: true}).addHost(t, "new", "sha256")
+	check(t, os.Remove(h.keyFile()))
+	h.once()
+	h.awaitAttested(true)
+	h.await("key_source", "hosts", "first-use")
+	h.config.KeyLabel = "another"
+	h.once()
+	h.awaitAnomalies("quote_invalid")
+}
