@@ -146,8 +146,8 @@ func BenchmarkSmallFlush(b *testing.B) {
 	}
 }
 
-// BenchmarkQuestions times each question on a fleet of IMAFLOW_BENCH_EVENTS events and as many
-// measurements. Each host has 101 events, four lasting devices, and a month of history.
+// BenchmarkQuestions times each question on a fleet of IMAFLOW_BENCH_EVENTS events. Each host has
+// 101 events, four lasting devices and a month of history, and every tenth as many measurements.
 func BenchmarkQuestions(b *testing.B) {
 	events, err := strconv.Atoi(cmp.Or(os.Getenv("IMAFLOW_BENCH_EVENTS"), "10000000"))
 	must(b, err)
@@ -166,6 +166,7 @@ func BenchmarkQuestions(b *testing.B) {
 	params := map[string][]string{"device-history": {"host=host-000001", "name=root"}, "ran-hash": {"hash=" + hash}}
 	for _, q := range Questions() {
 		b.Run(q.Name, func(b *testing.B) {
+			start := d.serverMilliseconds()
 			for b.Loop() {
 				// The server would otherwise remember which granules matched the last time.
 				rows, err := ask(b.Context(), Config{DSN: d.config.DSN + "?use_query_condition_cache=0"}, q.Name, params[q.Name]...)
@@ -173,8 +174,17 @@ func BenchmarkQuestions(b *testing.B) {
 					b.Fatalf("%d rows, %v", len(rows), err)
 				}
 			}
+			b.ReportMetric((d.serverMilliseconds()-start)/float64(b.N), "server-cpu-ms/op")
 		})
 	}
+}
+
+// serverMilliseconds returns the CPU time that the server has spent on queries and merges.
+func (d *database) serverMilliseconds() float64 {
+	total, err := strconv.ParseFloat(d.text(`SELECT sum(value) / 1000 FROM system.events
+		WHERE event IN ('UserTimeMicroseconds', 'SystemTimeMicroseconds')`), 64)
+	must(d.t, err)
+	return total
 }
 
 // fillFleet returns the hash of a file that one host ran.
@@ -199,7 +209,7 @@ func fillFleet(d *database, hosts int) (hash string) {
 				last = w.life(3, "home", linear("253:1"), false).report(d, *o, last)
 			}
 			last = w.churn(4+step).report(d, *o, last)
-			for range last - records[i] {
+			for n := last - records[i]; n > 0 && i%10 == 0; n-- {
 				last++
 				_, _ = w.Read(content.Digest)
 				content.Name = fmt.Appendf(content.Name[:0], "/usr/bin/tool-%d", last)

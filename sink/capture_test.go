@@ -16,6 +16,9 @@ import (
 	"github.com/imaflow/imaflow/verify"
 )
 
+// started is the time of every message, since a replay keeps its times.
+var started = time.Now()
+
 // feed runs a capture through the engine as one host, with each quote when it was taken.
 func feed(t testing.TB, c fixture.Capture, out Buffer) {
 	t.Helper()
@@ -24,7 +27,7 @@ func feed(t testing.TB, c fixture.Capture, out Buffer) {
 	must(t, parsed.Unmarshal(log))
 	engine, host := verify.NewEngine(verify.Config{Measurements: true}), verify.NewHost(c.Name)
 	send := func(batch verify.Batch) {
-		batch.Host, batch.BootID, batch.Time = host, c.Text(t, "boot_id"), time.Now()
+		batch.Host, batch.BootID, batch.Time = host, c.Text(t, "boot_id"), started
 		batches := []verify.Batch{batch}
 		engine.Round(batches, out)
 		must(t, batches[0].Err)
@@ -185,7 +188,7 @@ func TestRealCaptures(t *testing.T) {
 	})
 
 	sub("ran-hash and anomalies", func(t *testing.T, d *database) {
-		file := regexp.MustCompile(` (sha256:\w+) (/usr/\S+) `).FindStringSubmatch(string(mixed.Read(t, "ascii_runtime_measurements")))
+		file := regexp.MustCompile(` (sha256:\w+) (/mnt/usr/share/file-967) `).FindStringSubmatch(string(mixed.Read(t, "ascii_runtime_measurements")))
 		if got := d.text("ran-hash", "hash="+file[1]); !strings.HasPrefix(got, mixed.Name+" "+file[2]+" sha256 1 ") || !strings.HasSuffix(got, " true") {
 			t.Errorf("%s: %s", file[2], got)
 		}

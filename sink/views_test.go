@@ -11,6 +11,8 @@ import (
 	"github.com/imaflow/imaflow/verify"
 )
 
+var views = []string{"dm_events", "dm_targets", "measurements", "anomalies", "devices", "devices_latest", "hosts"}
+
 // unmerged stops background merges, so that the views alone must collapse repeats.
 func unmerged(t *testing.T) *database {
 	d := newDatabase(t)
@@ -149,7 +151,7 @@ func TestAFilterOnHostUsesEveryTablesKey(t *testing.T) {
 	}
 	d.flush()
 	granules := regexp.MustCompile(`(?s)PrimaryKey.*?Granules: (\d+)/(\d+)`)
-	for _, view := range []string{"dm_events", "dm_targets", "measurements", "anomalies", "devices", "devices_latest", "hosts"} {
+	for _, view := range views {
 		plan := d.text("EXPLAIN indexes = 1 SELECT * FROM " + view + " WHERE host = 'host-7'")
 		reads := granules.FindAllStringSubmatch(plan, -1)
 		if len(reads) == 0 || len(reads) != strings.Count(plan, "ReadFromMergeTree") {

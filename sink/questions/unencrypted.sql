@@ -8,7 +8,7 @@ WITH
     (items, members) -> arrayFilter((item, found) -> NOT found, items, among(members, items)) AS without,
     (eligible, uppers, lowers) -> arrayFold(
         (safe, pass) -> without(eligible, arrayDistinct(arrayFilter((upper, met) -> NOT met, uppers, among(safe, lowers)))),
-        range(8), emptyArrayString()) AS encrypted
+        range(least(8, 1 + arrayCount(among(eligible, lowers)))), emptyArrayString()) AS encrypted
 SELECT host, device.1 AS name, device.2 AS number, device.3 AS target_names, device.4 AS beneath,
     multiIf(logged_as_safe, 'unproven', has(beneath, '?'), 'unknown', 'missing') AS encryption,
     device.5 AS attested, device.6 AS certain

@@ -1,0 +1,80 @@
+package sink
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/imaflow/imaflow/deploy/embedded"
+	"github.com/imaflow/imaflow/testdata/fixture"
+)
+
+// withRoles starts a server with one user for each role of the script. chDB cannot store users
+// made in SQL, so the script's grants go to them through its configuration.
+func withRoles(t *testing.T, script []string) *database {
+	grants := map[string]string{}
+	for _, statement := range script {
+		if grant, role, found := strings.Cut(strings.TrimSpace(statement), " TO "); found {
+			grants[role] += "<query>" + grant + "</query>"
+		}
+	}
+	users := ""
+	for role, list := range grants {
+		users += fmt.Sprintf("<%[1]s><password>test</password><profile>default</profile><grants>%s</grants></%[1]s>", role, list)
+	}
+	dir := t.TempDir()
+	must(t, os.Mkdir(filepath.Join(dir, "users.d"), 0o700))
+	must(t, os.WriteFile(filepath.Join(dir, "users.d", "roles.xml"), []byte("<clickhouse><users>"+users+"</users></clickhouse>"), 0o600))
+	server, err := embedded.StartClickHouse(t.Context(), embedded.ClickHouseConfig{Dir: dir})
+	if errors.Is(err, embedded.ErrNoClickHouse) {
+		fixture.Missing(t, err.Error())
+	}
+	must(t, err)
+	t.Cleanup(func() { must(t, server.Close()) })
+	return &database{t: t, config: Config{DSN: server.DSN()}}
+}
+
+func TestGrants(t *testing.T) {
+	script := statements(t, "deploy", "clickhouse", "grants.sql")
+	admin := withRoles(t, script)
+	for _, statement := range script {
+		admin.rows("SELECT formatQuery({sql:String})", "sql="+statement)
+	}
+	login := func(role string) Config {
+		dsn, err := url.Parse(admin.config.DSN)
+		must(t, err)
+		dsn.User = url.UserPassword("imaflow_"+role, "test")
+		return Config{DSN: dsn.String(), Retention: time.Hour}
+	}
+	denied := func(d *database, statements ...string) {
+		t.Helper()
+		for _, sql := range statements {
+			if _, err := ask(t.Context(), d.config, sql); errorCode(err) != codeAccessDenied {
+				t.Errorf("%s: %v", sql, err)
+			}
+		}
+	}
+
+	processor, capture := open(t, login("processor")), fixture.Named("uefi-6.12")
+	feed(t, capture, processor)
+	processor.flush()
+	_, err := processor.store.BeaconSecret(t.Context())
+	must(t, err)
+	if len(processor.checkpoints(capture.Name)) != 1 {
+		t.Error("no checkpoint")
+	}
+	denied(processor, "DROP TABLE event_rows", "TRUNCATE TABLE anomaly_rows", "ALTER TABLE event_rows DELETE WHERE 1")
+
+	analyst := &database{t: t, config: login("analyst")}
+	for _, view := range views {
+		analyst.expect(admin.text("SELECT * FROM "+view+" ORDER BY ALL"), "SELECT * FROM "+view+" ORDER BY ALL")
+	}
+	analyst.expect("attested", "SELECT status FROM hosts")
+	denied(analyst, "SELECT * FROM beacon_secret", "SELECT checkpoint FROM host_rows",
+		"INSERT INTO watermark_rows (host) SELECT 'a'", "DROP VIEW hosts")
+}
