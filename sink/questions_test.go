@@ -31,6 +31,7 @@ func TestUnencryptedFollowsStacks(t *testing.T) {
 		uncertain,
 		device(a, 13, 1, "on-uncertain", linear("253:12")),
 		removed,
+		device(a, 15, 1, "three-up", linear("253:2")),
 		device(b, 1, 1, "on-another-hosts-crypt", linear("253:0")),
 	} {
 		d.Device(state)

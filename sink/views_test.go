@@ -137,7 +137,7 @@ func TestTextFromHostsStaysText(t *testing.T) {
 
 func TestAFilterOnHostUsesEveryTablesKey(t *testing.T) {
 	d := newDatabase(t)
-	for i := range 40_000 {
+	for i := range 70_000 { // Enough to need 32-bit dictionary keys.
 		o := origin("host-"+strconv.Itoa(i), 1)
 		saved := device(o, 1, 1, "a")
 		saved.ValidBefore = 2
@@ -150,6 +150,7 @@ func TestAFilterOnHostUsesEveryTablesKey(t *testing.T) {
 		d.hosts.Append(status(o, 1), nil)
 	}
 	d.flush()
+	d.expect("70000", "SELECT uniqExact(host) FROM dm_events WHERE attested")
 	granules := regexp.MustCompile(`(?s)PrimaryKey.*?Granules: (\d+)/(\d+)`)
 	for _, view := range views {
 		plan := d.text("EXPLAIN indexes = 1 SELECT * FROM " + view + " WHERE host = 'host-7'")
