@@ -22,7 +22,8 @@ const (
 	heldOverhead = 160
 
 	// backlogAge is the age from which an unknown host's message may be overtaking its first ones.
-	backlogAge = 5 * time.Second
+	backlogAge     = 5 * time.Second
+	precautionTime = 30 * time.Second
 	// settleTime is how long to allow for a message that is being released elsewhere to be stored.
 	settleTime = 3 * time.Second
 )
@@ -31,9 +32,10 @@ const (
 type hold struct {
 	records []heldRecord
 	size    int
-	// bootID and firstRecord are the first message's, if it is usable.
+	// bootID and firstRecord are the first message's.
 	bootID      string
 	firstRecord uint64
+	patience    time.Duration
 	// cleared is when the other partitions were first seen to be read as far as the first message,
 	// or when the host last advanced after that.
 	cleared time.Time
@@ -47,32 +49,34 @@ type heldRecord struct {
 
 func (w *worker) holdBudget() int { return max(heldBytes/len(w.assigned), 2*maxHostHeld) }
 
-func mustWait(m *message, batch *verify.Batch) bool {
+// patience returns how long a message may wait for the other partitions, or zero if it need not.
+func (w *worker) patience(m *message, batch *verify.Batch) time.Duration {
 	if m.cleared {
-		return false
+		return 0
 	}
-	status := m.host.state.Status()
+	status, usable := m.host.state.Status(), batch.Unusable == nil
+	known := status.Version != 0
 	switch {
-	case status.Version == 0 && time.Since(batch.Time) > backlogAge:
-		return true
-	case status.Version != 0 && status.Position.Partition != m.partition.id:
-		return true
+	case known && status.Position.Partition != m.partition.id,
+		!known && time.Since(batch.Time) > backlogAge,
+		usable && m.host.state.OpensGap(batch.BootID, batch.FirstRecord):
+		return w.HandoverTimeout
+	case known && usable && (batch.FirstRecord == 1 || status.Status == verify.Broken && !continues(status, batch.BootID, batch.FirstRecord)):
+		// It would show no gap if the host had moved away and back. That is rare, and reboots are not.
+		return min(w.HandoverTimeout, precautionTime)
 	default:
-		return batch.Unusable == nil && m.host.state.OpensGap(batch.BootID, batch.FirstRecord)
+		return 0
 	}
 }
 
-// hold keeps a copy of a message. The batch is needed only for a host's first.
-func (w *worker) hold(m *message, batch *verify.Batch) {
+func continues(status verify.HostStatus, bootID string, firstRecord uint64) bool {
+	return bootID == status.BootID && firstRecord == status.Records+1
+}
+
+// hold adds a copy of a message to its host's hold.
+func (w *worker) hold(m *message) {
 	p := m.partition
 	h := p.held[m.host.id]
-	if h == nil {
-		h = new(hold)
-		if batch.Unusable == nil {
-			h.bootID, h.firstRecord = batch.BootID, batch.FirstRecord
-		}
-		p.held[m.host.id] = h
-	}
 	h.records = append(h.records, heldRecord{m.Clone(), time.Now()})
 	h.size += m.Size() + heldOverhead
 	p.heldBytes += m.Size() + heldOverhead
@@ -106,7 +110,7 @@ func (w *worker) releaseHolds(ctx context.Context) error {
 		if len(p.held) == 0 {
 			continue
 		}
-		r := review{now: time.Now(), timeout: w.HandoverTimeout}
+		r := review{now: time.Now()}
 		if survey != nil {
 			r.taken, r.others = survey.Taken, survey.Beside(p.id)
 		}
@@ -138,7 +142,7 @@ func (w *worker) releasePartition(ctx context.Context, p *partition, r review) e
 			continue
 		}
 		if givenUp {
-			w.sampled.Warn("a host cannot wait any longer for the other partitions, and may show a gap", "host", host.id, "partition", p.id)
+			w.sampled.Warn("a host has stopped waiting for older messages on other partitions", "host", host.id, "partition", p.id)
 		}
 		for i := range h.records {
 			record := &h.records[i]
@@ -160,12 +164,11 @@ func (w *worker) releasePartition(ctx context.Context, p *partition, r review) e
 // review judges one partition's holds against one survey.
 type review struct {
 	now, taken time.Time
-	timeout    time.Duration
 	others     progress.Horizon
 }
 
 func (r review) givesUp(h *hold) bool {
-	return h.size > maxHostHeld || r.now.Sub(h.records[0].since) > r.timeout
+	return h.size > maxHostHeld || r.now.Sub(h.records[0].since) > h.patience
 }
 
 // othersRead reports whether the other partitions have been read past a message's time. Messages
@@ -182,7 +185,6 @@ func (r review) settled(h *hold, host *verify.Host) bool {
 	if h.cleared.IsZero() || status.Version != h.version || r.others.Waiting < at {
 		h.cleared, h.version = r.now, status.Version
 	}
-	newBoot := status.Version != 0 && h.bootID != status.BootID && h.bootID != status.PendingBootID
-	follows := h.bootID == "" || !newBoot && !host.OpensGap(h.bootID, h.firstRecord)
+	follows := continues(status, h.bootID, h.firstRecord) || status.Version == 0 && h.firstRecord == 1
 	return follows || r.others.Held > at || r.now.Sub(h.cleared) > settleTime
 }

@@ -51,6 +51,27 @@ func TestAHostThatMovesWaitsAloneForItsOlderMessages(t *testing.T) {
 	s.awaitMetric(`imaflow_lag_messages{partition="1"}`, 0)
 }
 
+func TestARebootDoesNotOvertakeAHostThatMovedTwice(t *testing.T) {
+	for _, last := range []int32{0, 2} {
+		s := newSite(t, 3, 2)
+		s.config.Workers = 3
+		slow, host := s.hosts[0], s.hosts[1]
+		release := s.stall(slow.ID)
+		defer release()
+		stop := s.start()
+		s.awaitAttested(host, s.send(0, host.Next()))
+		s.send(1, slow.Next())
+		total := s.send(1, host.Next())
+		host.Reboot()
+		length := s.send(last, host.Next())
+		s.awaitMetric("imaflow_held_messages", 1)
+		release()
+		s.awaitAttested(host, length)
+		s.awaitMetric("imaflow_records_total", int(total+length+s.store.host(slow.ID).Records))
+		stop()
+	}
+}
+
 func TestProducersThatDisagreeOnThePartition(t *testing.T) {
 	s := newSite(t, 2, 4)
 	lengths := make([]uint64, len(s.hosts))

@@ -83,7 +83,7 @@ func (w *worker) admit(m *message) {
 		w.reject(m, errPoison)
 	case host.state.Applied(m.position(), m.time()):
 	case m.partition.held[host.id] != nil:
-		w.hold(m, nil)
+		w.hold(m)
 	default:
 		w.prepare(m, degree)
 	}
@@ -107,8 +107,9 @@ func (w *worker) prepare(m *message, degree care) {
 		host.bootID = slot.BootID
 		batch.BootID, batch.FirstRecord = slot.BootID, slot.FirstRecord
 	}
-	if mustWait(m, &batch) {
-		w.hold(m, &batch)
+	if patience := w.patience(m, &batch); patience > 0 {
+		m.partition.held[host.id] = &hold{bootID: batch.BootID, firstRecord: batch.FirstRecord, patience: patience}
+		w.hold(m)
 		return
 	}
 	if batch.Unusable == nil {
