@@ -37,7 +37,7 @@ func TestVerifyCommand(t *testing.T) {
 	}{
 		"attested":       {slices.Concat(quote, []string{"ascii_runtime_measurements"}), nil, 0, "ATTESTED: the TPM's quote covers the whole log\n2665 records"},
 		"expected":       {[]string{"--pcr-values", "pcrs.json", "-"}, log, 0, "NOT ATTESTED: 2665 of 2665 records replay"},
-		"edited":         {slices.Concat(quote, []string{"-"}), bytes.Replace(log, []byte("key_size=64"), []byte("key_size=32"), 1), 1, "template_digest_mismatch, record 2558"},
+		"edited":         {slices.Concat(quote, []string{"-"}), bytes.Replace(log, []byte("key_size=64"), []byte("key_size=32"), 1), 1, "template_digest_mismatch, record 2557"},
 		"no key":         {slices.Concat(quote[2:], []string{"-"}), log, 1, "key_unknown"},
 		"cut":            {[]string{"-"}, log[:len(log)-9], 2, "record 2665"},
 		"empty":          {[]string{"-"}, nil, 2, "holds no IMA records"},
