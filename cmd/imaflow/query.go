@@ -62,12 +62,6 @@ func (c *queryCommand) Run(ctx context.Context) error {
 	return err
 }
 
-// printQuery writes the answer to SQL or a question as a table.
-func printQuery(ctx context.Context, w io.Writer, config sink.Config, sqlOrName string, params map[string]string) error {
-	_, err := answer(ctx, w, printTable, config, sqlOrName, params)
-	return err
-}
-
 func answer(ctx context.Context, w io.Writer, format func(io.Writer, *sink.Rows) (int, error),
 	config sink.Config, sqlOrName string, params map[string]string,
 ) (int, error) {

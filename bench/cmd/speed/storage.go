@@ -9,7 +9,7 @@ import (
 )
 
 var (
-	questionResult = regexp.MustCompile(`(?m)^BenchmarkQuestions/(\S+?)(?:-\d+)?\s+\d+\s+(\d+) ns/op`)
+	questionResult = regexp.MustCompile(`(?m)^BenchmarkQuestions/(\S+?)(?:-\d+)?\s+\d+\s+(\d+) ns/op\s+([\d.]+) server-cpu-ms/op`)
 	diskResult     = regexp.MustCompile(`([\d.]+) disk-B/event`)
 )
 
@@ -35,7 +35,7 @@ func storageRow(s *session) ([]line, error) {
 		}
 		lines = append(lines, line{
 			measure: "query " + question[1] + ", mean wall time", ours: wall.Round(time.Millisecond).String(),
-			target: "< 1s", verdict: judge(wall < time.Second),
+			beside: question[3] + " ms of server CPU", target: "< 1s", verdict: judge(wall < time.Second),
 		})
 	}
 	return lines, nil
