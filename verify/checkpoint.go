@@ -132,7 +132,7 @@ func (h *Host) decode(r *wire.Reader) {
 
 func (s *stream) encode(w *wire.Writer) {
 	w.String(s.bootID)
-	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, s.overflowed, s.rulesDue)
+	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, s.overflowed, s.rulesDue, len(s.ofLoad) > 0)
 	for _, n := range [...]uint64{s.id, s.next, s.brokenAt, s.lastBad, s.doubtful, s.lastQuote, s.lastChange, s.policy, s.aggregate.record} {
 		w.Uint(n)
 	}
@@ -141,9 +141,9 @@ func (s *stream) encode(w *wire.Writer) {
 	w.Int(int64(s.opened))
 	w.Int(int64(s.nextResend))
 	w.Bytes(s.aggregate.digest)
-	w.Count(len(s.standing))
-	for _, key := range s.standing {
-		w.Uint(key)
+	encodeKeys(w, s.standing)
+	if len(s.ofLoad) > 0 {
+		encodeKeys(w, s.ofLoad)
 	}
 	s.replay.Encode(w)
 	w.Count(len(s.trackers))
@@ -155,7 +155,8 @@ func (s *stream) encode(w *wire.Writer) {
 
 func (s *stream) decode(r *wire.Reader) {
 	s.bootID = r.Text()
-	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &s.overflowed, &s.rulesDue)
+	var hasOfLoad bool
+	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &s.overflowed, &s.rulesDue, &hasOfLoad)
 	for _, n := range [...]*uint64{&s.id, &s.next, &s.brokenAt, &s.lastBad, &s.doubtful, &s.lastQuote, &s.lastChange, &s.policy, &s.aggregate.record} {
 		*n = r.Uint()
 	}
@@ -163,8 +164,9 @@ func (s *stream) decode(r *wire.Reader) {
 	s.opened, s.nextResend = millis(r.Int()), millis(r.Int())
 	s.aggregate.digest = bytes.Clone(r.Bytes())
 	s.aggregate.bank = pcr.OfSize(len(s.aggregate.digest))
-	for left := r.Items(); left > 0; left-- {
-		s.standing = append(s.standing, r.Uint())
+	s.standing = decodeKeys(r)
+	if hasOfLoad {
+		s.ofLoad = decodeKeys(r)
 	}
 	s.replay.Decode(r)
 	r.Require(s.next > 0 && (s.gap && s.broken() || s.replay.Records() == s.next-1), "the replay is not as long as the log")
@@ -173,4 +175,18 @@ func (s *stream) decode(r *wire.Reader) {
 		t.Decode(r)
 		s.trackers = append(s.trackers, t)
 	}
+}
+
+func encodeKeys(w *wire.Writer, keys []uint64) {
+	w.Count(len(keys))
+	for _, key := range keys {
+		w.Uint(key)
+	}
+}
+
+func decodeKeys(r *wire.Reader) (keys []uint64) {
+	for left := r.Items(); left > 0; left-- {
+		keys = append(keys, r.Uint())
+	}
+	return keys
 }

@@ -32,9 +32,25 @@ func (j *job) trackEvent() {
 	}
 	j.reportOutcome()
 	e.findings = j.judge().Event(&e.judged, e.findings[:0])
-	for i := range e.findings {
-		j.raise(j.about(fromPolicy(&e.findings[i])))
+	if e.dm.Kind == decode.Load && !outcome.Continues {
+		s.ofLoad = s.ofLoad[:0]
 	}
+	for i := range e.findings {
+		if p := &e.findings[i]; e.dm.Kind != decode.Load || s.firstOfLoad(p) {
+			j.raise(j.about(fromPolicy(p)))
+		}
+	}
+}
+
+func (s *stream) firstOfLoad(p *policy.Finding) bool {
+	key := (&finding{kind: policyKind(p.Kind), device: p.Device, cause: p.Severity + p.Rule}).key()
+	if slices.Contains(s.ofLoad, key) {
+		return false
+	}
+	if len(s.ofLoad) < anomalyBudget {
+		s.ofLoad = append(s.ofLoad, key)
+	}
+	return true
 }
 
 func (j *job) reportOutcome() {
@@ -163,7 +179,7 @@ func (v *visit) judgeDevices(attestedOnly bool) {
 	if !newPolicy && (!s.rulesDue || !judge.HasStateRules()) {
 		return
 	}
-	devices := s.devices(&e.devices, true)
+	devices := s.devices(&e.devices, !judge.HasStateRules())
 	if attestedOnly {
 		devices = slices.DeleteFunc(devices, func(d Device) bool { return !d.Attested })
 	}

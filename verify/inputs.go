@@ -3,6 +3,7 @@ package verify
 import (
 	"encoding/hex"
 	"errors"
+	"fmt"
 
 	"github.com/imaflow/imaflow/verify/internal/device"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
@@ -69,10 +70,15 @@ func (p *Policy) String() string { return p.rules.Summary() }
 // SelectsHosts reports whether a verdict can depend on the host's id.
 func (p *Policy) SelectsHosts() bool { return p.rules.SelectsHosts() }
 
-// LearnPolicy writes a policy that the reported host satisfies.
+// LearnPolicy writes a policy that the reported host satisfies. It refuses a log that shows tampering.
 func LearnPolicy(report *Report) ([]byte, error) {
 	if report.learner == nil {
 		return nil, errors.New("the report was made without FileConfig.Learn")
+	}
+	for _, a := range report.Anomalies {
+		if a.Class == classTamper {
+			return nil, fmt.Errorf("cannot learn from a log that shows tampering: %s at record %d: %s", a.Kind, a.Record, a.Message)
+		}
 	}
 	return report.learner.Write(report.Devices)
 }

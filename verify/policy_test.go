@@ -189,6 +189,26 @@ func TestPolicyFollowsADevice(t *testing.T) {
 	}
 }
 
+func TestPolicyReportsALongTableOnce(t *testing.T) {
+	log := fixture.Named("big-tables-6.12").Log(t)
+	var name string
+	for _, d := range policyReport(t, verify.FileConfig{}, log).Devices {
+		if d.Active != nil && d.Active.NumTargets == 1000 {
+			name = d.Name
+		}
+	}
+	for _, rule := range []string{"targets: {type: crypt}", "targets: {begin: 0}", "forbid: load"} {
+		expectPolicyFindings(t, rule, fmt.Sprintf("version: 1\nrules: [{name: r, devices: %q, %s}]", name, rule), log, "rule_violated "+name)
+	}
+	expectPolicyFindings(t, "unlogged last target", "version: 1\nrules: [{name: r, devices: sweep-37, targets: {type: linear}}]", log, "rule_violated sweep-37")
+}
+
+// An identical return leaves no record, so a removal before the quote must not end the duty.
+func TestRestsOnCoversADeviceThatMayBeBack(t *testing.T) {
+	log := fixture.Named("lifecycle-6.12").Log(t)
+	expectPolicyFindings(t, "again", "version: 1\nrules: [{name: r, devices: again, rests_on: crypt}]", log, "rule_violated again")
+}
+
 func TestStateRulesOnLUKSOverLVM(t *testing.T) {
 	log := fixture.Named("tcb-mixed-6.12").Log(t)
 	for rule, want := range map[string][]string{
@@ -229,6 +249,13 @@ func TestLearnedPolicySurvivesARebootButNotAChange(t *testing.T) {
 		if got := policyFindings(t, policy, log); loads == 0 || len(got) < loads {
 			t.Errorf("%s: %d tables changed, but got %q", old, loads, got)
 		}
+	}
+}
+
+func TestLearnRefusesATamperedLog(t *testing.T) {
+	log := bytes.Replace(fixture.Named("all-targets-6.12").Log(t), []byte("aes-xts-plain64"), []byte("aes-xts-plain65"), 1)
+	if text, err := verify.LearnPolicy(policyReport(t, verify.FileConfig{Learn: true}, log)); err == nil || text != nil {
+		t.Errorf("learned from an edited log: %v", err)
 	}
 }
 

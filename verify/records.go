@@ -1,6 +1,7 @@
 package verify
 
 import (
+	"bytes"
 	"fmt"
 
 	"github.com/imaflow/imaflow/decode"
@@ -117,8 +118,13 @@ func (j *job) reportUnreadable(err error) {
 	s.doubtful |= 1 << event.PCR
 	s.rulesDue = true
 	if err != nil {
+		// A cipher or key description can be chosen to make its table unreadable, and so escape the policy.
+		var severity Severity
+		if bytes.Contains(event.Payload, []byte("target_name=crypt,")) || bytes.Contains(event.Payload, []byte("target_name=verity,")) {
+			severity = High
+		}
 		j.raise(j.about(finding{
-			kind: dmMalformed, details: map[string]string{"reason": err.Error()},
+			kind: dmMalformed, severity: severity, details: map[string]string{"reason": err.Error()},
 			message: fmt.Sprintf("The device-mapper event in record %d cannot be read: %v. It is stored as logged, and no device of this boot is certain. If the kernel is new, upgrade imaflow.", event.Record, err),
 		}))
 	} else if s.raised.first(dmPayloadMissing) {

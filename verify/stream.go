@@ -53,6 +53,8 @@ type stream struct {
 	policy uint64
 	// standing identifies the whole-host findings already raised.
 	standing []uint64
+	// ofLoad identifies the findings of the latest load, which its later pieces do not repeat.
+	ofLoad []uint64
 }
 
 type tracker struct {

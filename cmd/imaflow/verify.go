@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"encoding/json"
+	"fmt"
 	"os"
 	"slices"
 
@@ -41,6 +42,9 @@ func (c *verifyCommand) Run() (err error) {
 	}
 	if config.Policy, err = loadPolicy(c.Policy); err != nil {
 		return err
+	}
+	if config.Policy != nil && config.Policy.SelectsHosts() && c.Host == "" {
+		return fmt.Errorf("%s has rules for particular hosts: say whose log this is with --host", c.Policy)
 	}
 	if config.Evidence, err = c.evidence(); err != nil {
 		return err

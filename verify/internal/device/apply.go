@@ -29,6 +29,8 @@ type Outcome struct {
 	Name, UUID []byte
 	// Known: the device had loaded a table before. Reload: this event gives it another.
 	Known, Reload bool
+	// Continues: the event is a later piece of a load under way.
+	Continues bool
 	// Lost are the protections of the active table that its successor lacks.
 	Lost Protections
 	// Incomplete is a table that went live with targets that the log does not hold.
@@ -149,6 +151,8 @@ func (t *Tracker) load(w *Workspace, d *Device, in *Input, out *Outcome) {
 		if last == nil || event.Targets[0].Index < last.end() || !bytes.HasPrefix(in.Payload, last.header()) {
 			t.finishLoad(w, d)
 			out.Reload = out.Known
+		} else {
+			out.Continues = true
 		}
 		d.loading = t.addPiece(d, in.Payload, event)
 		if d.loading.end() < d.loading.numTargets {
