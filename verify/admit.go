@@ -39,6 +39,9 @@ func (j *job) admit() bool {
 	if len(j.records) > 0 || heartbeat {
 		j.heard()
 	}
+	if len(j.records) > 0 && s != h.proven {
+		h.current = s
+	}
 	s.next += uint64(len(j.records))
 	b.Accepted = len(j.records)
 	return true

@@ -100,15 +100,21 @@ func (j *job) admitsQuote() bool {
 	case !q.Selects(pcr.IMA, q.Banks()):
 		j.cannotAttest("The quote leaves out PCR 10, where the kernel measures, so it attests nothing. Quote PCR 10 and every other PCR that the log names.")
 	case !q.Selects(pcr.IMA, s.replay.Banks()):
-		j.host.wantedBanks = q.Banks()
-		j.cannotAttest(fmt.Sprintf("The quote is of bank %s, which was not asked for on record 1. Send the log again with that in the banks header.", q.Banks()))
-		s.breakAt(s.next)
+		j.askForBanks()
 	case j.checkFreshness() || !j.engine.config.RequireFresh:
 		return true
 	default:
-		s.cannotAttest = !s.covered() || s != j.host.proven
+		s.cannotAttest, j.host.fresh = !s.covered() || s != j.host.proven, false
 	}
 	return false
+}
+
+// askForBanks breaks the stream, so that the next generation replays every bank of the quote.
+func (j *job) askForBanks() {
+	banks := j.quote.Banks()
+	j.host.wantedBanks = banks
+	j.cannotAttest(fmt.Sprintf("The quote is of bank %s, which was not asked for on record 1. Send the log again with that in the banks header.", banks&^j.stream.replay.Banks()))
+	j.stream.breakAt(j.stream.next)
 }
 
 func (j *job) cannotAttest(message string) {
@@ -154,7 +160,7 @@ func (j *job) checkFreshness() bool {
 
 func (j *job) match() pcr.Match {
 	e, s := j.engine, j.stream
-	j.quote.Claim.Values = j.batch.PCRValues
+	j.quote.Claim.Values, j.quote.Claim.MayFail = j.batch.PCRValues, s.noTPM || j.key != nil && j.behindHost()
 	match := e.matcher.Match(&s.replay, &j.quote.Claim, s.attestable(), &e.hasher)
 	// No kernel lets a quote be taken before boot_aggregate is extended.
 	match.Found = match.Found && match.Records > 0
@@ -166,6 +172,8 @@ func (j *job) settleQuote(match pcr.Match) {
 	case match.Found:
 		j.attest(match)
 	case s.broken():
+	case match.Missing.Bank != 0 && s.replay.Names(match.Missing.Index):
+		j.askForBanks()
 	case match.Missing.Bank != 0:
 		j.cannotAttest(fmt.Sprintf("The quote also covers %s PCR %d, whose value was not given, so it cannot be compared with the log. Give the values of its other PCRs with it (pcr-values).",
 			pcr.Name(match.Missing.Bank), match.Missing.Index))
@@ -207,16 +215,21 @@ func (j *job) attest(match pcr.Match) {
 	e.matcher.Settle(&s.replay, match)
 	before := s.replay.Attested()
 	uncovered := s.replay.Attest(match)
-	if s.replay.Attested() != before {
+	progress := s.replay.Attested() != before
+	if progress {
 		j.reportWatermarks(match)
+	}
+	// A new generation that rests on the last one's quote makes it no younger.
+	if h.proven == nil || h.proven.lastQuote != j.quoteID() {
+		h.lastQuote = j.now
 	}
 	s.lastQuote, s.noTPM, s.cannotAttest = j.quoteID(), false, false
 	s.raised.forget(quoteInvalid, keyUnknown, tpmClockRegressed)
 	h.prove(s, j.key, j.quote.Clock)
-	h.lastQuote, h.fresh = j.now, j.isFresh()
+	h.fresh = j.isFresh()
 	if uncovered == 0 {
 		s.raised.forget(unattested)
-		j.quoted()
+		j.quoted(progress)
 	} else {
 		j.cannotAttest(uncoveredMessage(uint32(bits.TrailingZeros64(uncovered))))
 	}

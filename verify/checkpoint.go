@@ -132,7 +132,7 @@ func (h *Host) decode(r *wire.Reader) {
 
 func (s *stream) encode(w *wire.Writer) {
 	w.String(s.bootID)
-	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, s.overflowed, s.rulesDue, len(s.ofLoad) > 0)
+	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, s.overflowed, s.rulesDue)
 	for _, n := range [...]uint64{s.id, s.next, s.brokenAt, s.lastBad, s.doubtful, s.lastQuote, s.lastChange, s.policy, s.aggregate.record} {
 		w.Uint(n)
 	}
@@ -141,10 +141,8 @@ func (s *stream) encode(w *wire.Writer) {
 	w.Int(int64(s.opened))
 	w.Int(int64(s.nextResend))
 	w.Bytes(s.aggregate.digest)
-	encodeKeys(w, s.standing)
-	if len(s.ofLoad) > 0 {
-		encodeKeys(w, s.ofLoad)
-	}
+	w.Uints(s.standing)
+	w.Uints(s.ofLoad)
 	s.replay.Encode(w)
 	w.Count(len(s.trackers))
 	for _, t := range s.trackers {
@@ -155,8 +153,7 @@ func (s *stream) encode(w *wire.Writer) {
 
 func (s *stream) decode(r *wire.Reader) {
 	s.bootID = r.Text()
-	var hasOfLoad bool
-	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &s.overflowed, &s.rulesDue, &hasOfLoad)
+	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &s.overflowed, &s.rulesDue)
 	for _, n := range [...]*uint64{&s.id, &s.next, &s.brokenAt, &s.lastBad, &s.doubtful, &s.lastQuote, &s.lastChange, &s.policy, &s.aggregate.record} {
 		*n = r.Uint()
 	}
@@ -164,10 +161,7 @@ func (s *stream) decode(r *wire.Reader) {
 	s.opened, s.nextResend = millis(r.Int()), millis(r.Int())
 	s.aggregate.digest = bytes.Clone(r.Bytes())
 	s.aggregate.bank = pcr.OfSize(len(s.aggregate.digest))
-	s.standing = decodeKeys(r)
-	if hasOfLoad {
-		s.ofLoad = decodeKeys(r)
-	}
+	s.standing, s.ofLoad = r.Uints(), r.Uints()
 	s.replay.Decode(r)
 	r.Require(s.next > 0 && (s.gap && s.broken() || s.replay.Records() == s.next-1), "the replay is not as long as the log")
 	for range r.Count(maxTrackers + 1) {
@@ -175,18 +169,4 @@ func (s *stream) decode(r *wire.Reader) {
 		t.Decode(r)
 		s.trackers = append(s.trackers, t)
 	}
-}
-
-func encodeKeys(w *wire.Writer, keys []uint64) {
-	w.Count(len(keys))
-	for _, key := range keys {
-		w.Uint(key)
-	}
-}
-
-func decodeKeys(r *wire.Reader) (keys []uint64) {
-	for left := r.Items(); left > 0; left-- {
-		keys = append(keys, r.Uint())
-	}
-	return keys
 }

@@ -37,9 +37,20 @@ func (j *job) trackEvent() {
 	}
 	for i := range e.findings {
 		if p := &e.findings[i]; e.dm.Kind != decode.Load || s.firstOfLoad(p) {
-			j.raise(j.about(fromPolicy(p)))
+			j.raise(j.about(temper(fromPolicy(p), outcome)))
 		}
 	}
+}
+
+// temper lowers a lost protection that an honest removal and creation would log just the same.
+func temper(f finding, outcome *device.Outcome) finding {
+	if f.kind == protectionRemoved && outcome.Recreated {
+		if f.severity.AtLeast(High) {
+			f.severity = Warning
+		}
+		f.message += " It was removed in between, so it may be a new device of the same name; the kernel does not log an identical re-creation."
+	}
+	return f
 }
 
 func (s *stream) firstOfLoad(p *policy.Finding) bool {

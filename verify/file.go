@@ -55,7 +55,9 @@ type File struct {
 	lastTry  pcr.Match
 	// expected holds the banks of the values that have yet to match.
 	expected Banks
-	done     bool
+	// registers is how many the log had named at the end of the last part.
+	registers int
+	done      bool
 }
 
 // NewFile returns a File that has read nothing.
@@ -104,12 +106,30 @@ func (f *File) Add(records []byte) error {
 	b.FirstRecord += uint64(b.Accepted)
 	j := &f.evidence
 	j.stream = b.Host.current
+	f.reopen()
 	f.matchExpected()
 	if f.awaiting {
 		f.matchQuote()
 	}
 	j.stream.replay.Keep(0)
 	return nil
+}
+
+// reopen compares the evidence anew when the log names a PCR for which a given value has stood in.
+func (f *File) reopen() {
+	j := &f.evidence
+	registers := j.stream.replay.Registers()
+	for _, value := range j.batch.PCRValues {
+		isNew := slices.ContainsFunc(registers[f.registers:], func(r pcr.Register) bool { return r.Index == value.Index })
+		switch {
+		case !isNew || isZero(value.Value) || pcr.Slot(value.Bank) < 0:
+		case j.batch.Quote == nil:
+			f.expected = f.expected.With(value.Bank)
+		case f.lastTry.Found && j.quote.Selects(value.Index, Banks(0).With(value.Bank)):
+			f.awaiting = true
+		}
+	}
+	f.registers = len(registers)
 }
 
 func (f *File) matchQuote() {
@@ -220,11 +240,10 @@ func (f *File) judgeExpected() {
 	j := &f.evidence
 	compared := f.report.MatchedRecords > 0
 	for _, bank := range pcr.Hashes {
-		if !f.expected.Has(bank) || j.stream.noTPM {
-			continue
-		}
-		// A TPM lists an inactive bank as zeros in some tools' output.
-		if value := j.batch.PCRValues.Find(bank, pcr.IMA); f.expectation(bank).Selections[0].PCRs != 0 && (value == nil || !isZero(value) || !compared) {
+		// Zeros stand for a bank that is inactive, or that a kernel with no TPM never extended.
+		value := j.batch.PCRValues.Find(bank, pcr.IMA)
+		unused := value != nil && isZero(value) && (compared || j.stream.noTPM)
+		if f.expected.Has(bank) && f.expectation(bank).Selections[0].PCRs != 0 && !unused {
 			f.report.MatchedRecords = 0
 			j.reportMismatch("the expected " + pcr.Name(bank) + " values")
 			return

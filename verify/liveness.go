@@ -23,18 +23,23 @@ func (v *visit) heard() {
 		// It could not quote while it was away.
 		h.waitingSince = v.now
 	}
+	// Anyone can send a message in the host's name, so one must not make an old quote pass for fresh.
+	config := &v.engine.config
+	h.fresh = h.fresh && !h.silent && v.now.since(h.lastQuote) <= config.MaxBeaconAge+config.AttestWithin
 	h.lastSeen, h.silent = max(h.lastSeen, v.now), false
 	if h.waitingSince == 0 {
 		h.waitingSince = v.now
 	}
 }
 
-// quoted notes a quote that covers every PCR of the log.
-func (v *visit) quoted() {
-	h := v.host
-	h.waitingSince, h.overdue = 0, false
-	if !v.stream.covered() {
-		h.waitingSince = v.now
+// quoted notes a quote that covers every PCR of the log. Records go on waiting if it reaches none of them.
+func (j *job) quoted(progress bool) {
+	h, s := j.host, j.stream
+	switch {
+	case s.covered():
+		h.waitingSince, h.overdue = 0, false
+	case progress || s.replay.Attested() == j.first-1:
+		h.waitingSince, h.overdue = j.now, false
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/verify/internal/device"
+	"github.com/imaflow/imaflow/verify/internal/pcr"
 )
 
 // applyRecords reports each new record, and applies the dm events among them in order.
@@ -41,7 +42,8 @@ func (j *job) applyMeasurement(i int, number uint64) {
 			t.Restart(&e.devices, number)
 			j.reportChanged(t)
 		}
-		s.doubtful, s.lastChange, s.rulesDue, s.opened = 0, number, true, j.now
+		// Nothing proves on which side of this record the events of other PCRs belong.
+		s.doubtful, s.lastChange, s.rulesDue, s.opened = allPCRs&^(1<<pcr.IMA), number, true, j.now
 	}
 	if e.config.Measurements {
 		m := &e.measurement

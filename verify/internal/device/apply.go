@@ -33,6 +33,8 @@ type Outcome struct {
 	Continues bool
 	// Lost are the protections of the active table that its successor lacks.
 	Lost Protections
+	// Recreated: the device had them only before a removal, so it may be another of the same name.
+	Recreated bool
 	// Incomplete is a table that went live with targets that the log does not hold.
 	Incomplete *Table
 	// Unknown is a table that the event cites and no load explains.
@@ -71,6 +73,7 @@ func (t *Tracker) Apply(w *Workspace, in *Input, out *Outcome) {
 func (t *Tracker) resolve(w *Workspace, in *Input, out *Outcome) *Device {
 	metadata := &in.Event.Device
 	id := identify(metadata.Name, metadata.UUID, numberOf(metadata))
+	t.followUnseenRename(w, &id, in.Record)
 	d, alias := t.find(&id)
 	if d != nil && d.gone {
 		w.touch(d, in.Record)
@@ -92,10 +95,7 @@ func (t *Tracker) resolve(w *Workspace, in *Input, out *Outcome) *Device {
 	if holder := t.byNumber[d.number]; holder != nil {
 		w.touch(holder, in.Record)
 		if !holder.mayHaveVanished() {
-			d.forgotten, d.unexplained = true, true
-			if !t.sawAnonymousRename {
-				out.Displaced = holder
-			}
+			d.forgotten, d.unexplained, out.Displaced = true, true, holder
 		}
 		t.finishLoad(w, holder)
 		t.setPresent(holder, false)
@@ -116,10 +116,7 @@ func (t *Tracker) change(w *Workspace, d *Device, in *Input, out *Outcome) {
 		t.cite(w, d, &event.InactiveHash, event.Device.NumTargets, out)
 		d.discardPending()
 	case decode.Remove:
-		t.cite(w, d, &event.ActiveHash, event.Device.NumTargets, out)
-		t.cite(w, d, &event.InactiveHash, event.Inactive.NumTargets, out)
-		t.finishLoad(w, d)
-		t.setPresent(d, false)
+		t.remove(w, d, in, out)
 	case decode.Rename:
 		t.rename(w, d, event.NewName, event.NewUUID, in.Record)
 		d.nameGuessed = false
@@ -127,6 +124,24 @@ func (t *Tracker) change(w *Workspace, d *Device, in *Input, out *Outcome) {
 		// It reports a target's health, and leaves the table as it is.
 	default:
 		d.forgotten, d.unexplained = true, true
+	}
+}
+
+func (t *Tracker) remove(w *Workspace, d *Device, in *Input, out *Outcome) {
+	event := in.Event
+	if event.Inactive.Numbered {
+		// The inactive table keeps the name it was loaded under, which may be all that shows a rename.
+		id := identify(event.Inactive.Name, event.Inactive.UUID, d.number)
+		if other, _ := t.find(&id); other != nil && other != d {
+			t.merge(w, d, other, in.Record)
+		}
+	}
+	t.cite(w, d, &event.ActiveHash, event.Device.NumTargets, out)
+	t.cite(w, d, &event.InactiveHash, event.Inactive.NumTargets, out)
+	t.finishLoad(w, d)
+	t.setPresent(d, false)
+	if w.DuplicatesLogged {
+		d.guarded = guards{}
 	}
 }
 
@@ -145,7 +160,7 @@ func (t *Tracker) load(w *Workspace, d *Device, in *Input, out *Outcome) {
 			table.NumTargets, table.summary = event.Device.NumTargets, summarize(event.Targets)
 			t.hold(d, len(in.Payload))
 		}
-		d.Inactive, table.pending = table, true
+		d.Inactive, table.pending, table.lossReported = table, true, false
 	default:
 		last := d.loading
 		if last == nil || event.Targets[0].Index < last.end() || !bytes.HasPrefix(in.Payload, last.header()) {
@@ -156,22 +171,13 @@ func (t *Tracker) load(w *Workspace, d *Device, in *Input, out *Outcome) {
 		}
 		d.loading = t.addPiece(d, in.Payload, event)
 		if d.loading.end() < d.loading.numTargets {
+			// The rest of the load and its resume may never be logged.
+			d.reportLoss(guards{some: ^Protections(0), every: d.loading.every}, &d.loadLossReported, out)
 			return
 		}
 		t.finishLoad(w, d)
 	}
-	d.Inactive.lossReported = false
-	out.Lost = d.lossTo(d.Inactive)
-}
-
-// lossTo returns, once, the protections that the active table has and its successor lacks.
-func (d *Device) lossTo(next *Table) Protections {
-	if d.Active == nil || next.lossReported {
-		return 0
-	}
-	lost := d.Active.some&^next.some | d.Active.every&^next.every
-	next.lossReported = lost != 0
-	return lost
+	d.reportLoss(d.Inactive.guards, &d.Inactive.lossReported, out)
 }
 
 // cite returns the table that a hash names, or nil if there is no hash.
@@ -186,7 +192,7 @@ func (t *Tracker) cite(w *Workspace, d *Device, hash *decode.TableHash, numTarge
 		}
 	}
 	if table != nil && d.loading != nil && slices.Contains(table.pieces, d.loading) {
-		d.Inactive, d.loading, table.pending = table, nil, true
+		d.endLoad(table)
 	}
 	t.finishLoad(w, d)
 	if table == nil {
@@ -212,20 +218,30 @@ func (t *Tracker) resume(w *Workspace, d *Device, event *decode.Event, out *Outc
 	}
 	if cited != nil && cited.pending {
 		// A load can be logged and then rejected, so any of those waiting may be the live one.
+		// If they were all rejected nothing was swapped, and the resume cites what the last one did.
+		swapped := !cited.possible
 		for _, table := range d.tables {
-			table.possible, table.pending = table.pending, false
+			table.possible, table.pending = table.pending || table.possible && !swapped, false
 		}
-		d.unexplained = false
+		d.unexplained = d.unexplained && !swapped
 	}
 	d.discardPending()
 	if live == nil || live != cited {
 		d.unexplained = true
 	}
-	if live == nil || live == d.Active {
-		return
+	if live != nil && live != d.Active {
+		d.activate(live, out)
 	}
+	for _, table := range d.tables {
+		if table.possible {
+			d.guarded.include(table.guards)
+		}
+	}
+}
+
+func (d *Device) activate(live *Table, out *Outcome) {
 	out.Reload = d.Active != nil && !live.possible
-	out.Lost = d.lossTo(live)
+	d.reportLoss(live.guards, &live.lossReported, out)
 	if d.Active != nil {
 		d.Active.lossReported = false
 	}
@@ -240,50 +256,6 @@ func (d *Device) discardPending() {
 	d.Inactive = nil
 	for _, table := range d.tables {
 		table.possible, table.pending = table.mayBeLive(), false
-	}
-}
-
-func (t *Tracker) rename(w *Workspace, d *Device, name, uuid []byte, record uint64) {
-	id := identify(name, uuid, d.number)
-	other, alias := t.find(&id)
-	switch {
-	case other == d:
-		d.renamedBack = d.renamedBack || alias != d.current
-	case other != nil:
-		t.merge(w, d, other, record)
-	}
-	if d.current = d.findAlias(&id); d.current < 0 {
-		d.current = t.addAlias(d, &id)
-	}
-}
-
-// renameAnonymous handles the rename of a device with no active table, which the kernel logs
-// without saying which. It is one that has only loaded a table, or one never seen.
-func (t *Tracker) renameAnonymous(w *Workspace, in *Input, out *Outcome) {
-	// Kernels that write this form name any device that has a table.
-	if bytes.Contains(in.Payload, []byte("device_rename=no_data;")) {
-		return
-	}
-	t.sawAnonymousRename = true
-	event := in.Event
-	for d := t.present.last; d != nil && t.afford(deviceScanCost); d = d.prev {
-		// A rename changes the name, or sets a uuid that was empty.
-		fits := bytes.Equal(d.UUID(), event.NewUUID) || len(d.UUID()) == 0 && bytes.Equal(d.Name(), event.NewName)
-		if d.Active != nil || !fits {
-			continue
-		}
-		w.touch(d, in.Record)
-		d.nameGuessed = true
-		name, uuid, current := d.Name(), d.UUID(), d.current
-		t.rename(w, d, event.NewName, event.NewUUID, in.Record)
-		if out.Device == nil && (d.Inactive != nil || d.loading != nil) {
-			out.Device, out.Name, out.UUID, out.Known = d, name, uuid, true
-			continue
-		}
-		d.current = current
-		if len(d.aliases) > w.Limits.Names {
-			t.trim(w, d)
-		}
 	}
 }
 

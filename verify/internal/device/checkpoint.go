@@ -10,7 +10,7 @@ import (
 
 // Encode writes the tracker.
 func (t *Tracker) Encode(w *wire.Writer) {
-	w.Flags(t.sawAnonymousRename)
+	w.Uints(t.anonymous)
 	w.Count(t.spent)
 	w.Bytes(t.evicted)
 	w.Count(t.present.length + t.removed.length)
@@ -23,7 +23,8 @@ func (d *Device) encode(w *wire.Writer) {
 	w.Uint(d.ID)
 	w.Uint(d.Record)
 	w.Uint(d.number)
-	w.Flags(d.Present, d.removedBefore, d.renamedBack, d.nameGuessed, d.forgotten, d.unexplained, d.gone)
+	w.Flags(d.Present, d.removedBefore, d.renamedBack, d.nameGuessed, d.forgotten, d.unexplained, d.gone, d.loadLossReported)
+	d.guarded.encode(w)
 	w.Count(len(d.aliases))
 	for i := range d.aliases {
 		w.Bytes(d.aliases[i].name())
@@ -64,14 +65,19 @@ func (d *Device) encode(w *wire.Writer) {
 func (s *summary) encode(w *wire.Writer) {
 	w.Uint(uint64(s.rows))
 	w.Uint(s.sectors)
-	w.Uint(uint64(s.some))
-	w.Uint(uint64(s.every))
+	s.guards.encode(w)
 	w.Flags(s.fallible)
+}
+
+func (g *guards) encode(w *wire.Writer) {
+	w.Uint(uint64(g.some))
+	w.Uint(uint64(g.every))
 }
 
 // Decode reads what Encode wrote.
 func (t *Tracker) Decode(r *wire.Reader) {
-	r.Flags(&t.sawAnonymousRename)
+	t.anonymous = r.Uints()
+	r.Require(len(t.anonymous) <= maxAnonymous, "there are too many names")
 	t.spent = r.Count(workReserve)
 	if filter := r.Bytes(); len(filter) > 0 {
 		r.Require(len(filter)&(len(filter)-1) == 0, "the filter's size is no power of two")
@@ -85,7 +91,8 @@ func (t *Tracker) Decode(r *wire.Reader) {
 func (t *Tracker) decodeDevice(r *wire.Reader) {
 	d := &Device{ID: r.Uint(), Record: r.Uint(), number: r.Uint()}
 	var forgotten bool
-	r.Flags(&d.Present, &d.removedBefore, &d.renamedBack, &d.nameGuessed, &forgotten, &d.unexplained, &d.gone)
+	r.Flags(&d.Present, &d.removedBefore, &d.renamedBack, &d.nameGuessed, &forgotten, &d.unexplained, &d.gone, &d.loadLossReported)
+	d.guarded.decode(r)
 	for left := r.Items(); left > 0 && r.Good(); left-- {
 		id := identify(r.Bytes(), r.Bytes(), d.number)
 		t.addAlias(d, &id)
@@ -138,6 +145,10 @@ func decodeTable(r *wire.Reader, pieces []*piece) *Table {
 
 func (s *summary) decode(r *wire.Reader) {
 	s.rows, s.sectors = uint32(r.Uint()), r.Uint()
-	s.some, s.every = Protections(r.Count(math.MaxUint8)), Protections(r.Count(math.MaxUint8))
+	s.guards.decode(r)
 	r.Flags(&s.fallible)
+}
+
+func (g *guards) decode(r *wire.Reader) {
+	g.some, g.every = Protections(r.Count(math.MaxUint8)), Protections(r.Count(math.MaxUint8))
 }

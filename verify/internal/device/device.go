@@ -58,6 +58,10 @@ type Device struct {
 	pieces []*piece
 	// loading is the newest piece of a load that may have more to come.
 	loading *piece
+	// loadLossReported: that load has had its finding of a lost protection.
+	loadLossReported bool
+	// guarded is what any table that may be live protects, until a loss of it is reported.
+	guarded guards
 	// bytes is the size of the payloads it holds.
 	bytes int
 

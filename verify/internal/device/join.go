@@ -50,12 +50,14 @@ type joiner struct {
 	// options are sorted by first target, then from the newest.
 	options []*piece
 	chain   []*piece
-	tracker *Tracker
+	// deadEnds marks the options that lead nowhere. It is empty where that depends on the chain so far.
+	deadEnds []bool
+	tracker  *Tracker
 }
 
 // prepare selects the pieces of tables with that many targets.
 func (j *joiner) prepare(t *Tracker, d *Device, numTargets uint32) {
-	j.tracker, j.options, j.chain = t, j.options[:0], j.chain[:0]
+	j.tracker, j.options, j.chain, j.deadEnds = t, j.options[:0], j.chain[:0], j.deadEnds[:0]
 	if !t.afford(len(d.pieces) * pieceScanCost) {
 		return
 	}
@@ -73,6 +75,10 @@ func (j *joiner) search(next uint32, accept func() bool) bool {
 	at, _ := slices.BinarySearchFunc(j.options, next, func(p *piece, first uint32) int { return cmp.Compare(p.first, first) })
 	for ; at < len(j.options) && j.options[at].first == next && j.tracker.afford(pieceScanCost); at++ {
 		p := j.options[at]
+		if len(j.deadEnds) > 0 && j.deadEnds[at] {
+			// Every option that starts here was tried with this one.
+			return false
+		}
 		if len(j.chain) > 0 && !bytes.HasPrefix(p.payload, j.chain[0].header()) {
 			continue
 		}
@@ -81,6 +87,9 @@ func (j *joiner) search(next uint32, accept func() bool) bool {
 			return true
 		}
 		j.chain = j.chain[:len(j.chain)-1]
+		if len(j.deadEnds) > 0 {
+			j.deadEnds[at] = true
+		}
 	}
 	return false
 }
@@ -110,7 +119,9 @@ func (j *joiner) newest(t *Tracker, d *Device, last *piece) []*piece {
 		overlaps := p != last && p.first < last.end() && last.first < p.end()
 		return overlaps || !bytes.HasPrefix(p.payload, header)
 	})
-	if !j.search(0, func() bool { return slices.Contains(j.chain, last) && j.affordHash() }) {
+	j.deadEnds = append(j.deadEnds, make([]bool, len(j.options))...)
+	// No other option overlaps last, so a chain that gets that far holds it.
+	if !j.search(0, func() bool { return j.chain[len(j.chain)-1].end() >= last.end() && j.affordHash() }) {
 		j.chain = append(j.chain[:0], last)
 	}
 	return j.chain
@@ -161,8 +172,12 @@ func (t *Tracker) finishLoad(w *Workspace, d *Device) {
 		return
 	}
 	pieces := w.joiner.newest(t, d, d.loading)
-	d.Inactive, d.loading = t.joinedTable(w, d, pieces, hashPieces(pieces)), nil
-	d.Inactive.pending = true
+	d.endLoad(t.joinedTable(w, d, pieces, hashPieces(pieces)))
+}
+
+func (d *Device) endLoad(table *Table) {
+	table.pending, table.lossReported = true, d.loadLossReported
+	d.Inactive, d.loading, d.loadLossReported = table, nil, false
 }
 
 // Loading returns the table of a load that may have more pieces to come, or nil. It changes

@@ -23,3 +23,29 @@ func ProtectionOf(targetName []byte) Protections {
 		return 0
 	}
 }
+
+// guards are the protections that some of a table's targets give, and those that every one does.
+type guards struct{ some, every Protections }
+
+func (g *guards) include(other guards) {
+	g.some |= other.some
+	g.every |= other.every
+}
+
+func (g guards) lostTo(next guards) Protections { return g.some&^next.some | g.every&^next.every }
+
+// reportLoss notes, once, the protections that a table that may be live has and its successor lacks.
+func (d *Device) reportLoss(next guards, reported *bool, out *Outcome) {
+	if *reported {
+		return
+	}
+	var fromActive Protections
+	if d.Active != nil {
+		fromActive = d.Active.lostTo(next)
+	}
+	out.Lost = fromActive | d.guarded.lostTo(next)
+	out.Recreated = fromActive == 0 && d.removedBefore
+	*reported = out.Lost != 0
+	d.guarded.some &= next.some
+	d.guarded.every &= next.every
+}

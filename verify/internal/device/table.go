@@ -14,14 +14,13 @@ var loadEvent = []byte("dm_table_load")
 type summary struct {
 	rows    uint32
 	sectors uint64
-	// some are the protections of any target, and every those of all.
-	some, every Protections
+	guards
 	// fallible means that a target may refuse to resume after its table has gone live.
 	fallible bool
 }
 
 func summarize(targets []decode.Target) summary {
-	s := summary{rows: uint32(len(targets)), every: ^Protections(0)}
+	s := summary{rows: uint32(len(targets)), guards: guards{every: ^Protections(0)}}
 	for i := range targets {
 		target := &targets[i]
 		protection := ProtectionOf(target.Name)

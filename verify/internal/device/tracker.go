@@ -18,8 +18,9 @@ type Tracker struct {
 	evicted []byte
 	// spent is the work done on joining pieces, less what the log's size has paid for.
 	spent int
-	// sawAnonymousRename: from then on a device may change its name with no record at all.
-	sawAnonymousRename bool
+	// anonymous holds the keys, less any number, of the names given by renames that name no
+	// device. Any device can take one of them before its first resume with no record at all.
+	anonymous []uint64
 }
 
 // deviceOverhead is about what a device and a table take besides their text.
@@ -72,7 +73,7 @@ func (t *Tracker) Restart(w *Workspace, record uint64) {
 		t.setPresent(d, false)
 		d.gone = true
 	}
-	t.evicted, t.sawAnonymousRename = nil, false
+	t.evicted, t.anonymous = nil, nil
 	t.enforceLimits(w, nil, record)
 }
 
@@ -168,6 +169,7 @@ func (t *Tracker) merge(w *Workspace, d, other *Device, record uint64) {
 	d.pieces = slices.Concat(other.pieces, d.pieces)
 	other.tables, other.pieces = nil, nil
 	d.removedBefore = true
+	d.guarded.include(other.guarded)
 	d.forgotten = d.forgotten || other.forgotten
 }
 

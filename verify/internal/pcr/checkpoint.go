@@ -11,6 +11,7 @@ const maxLanes = 3 * len(Hashes)
 // Encode writes the replay.
 func (r *Replay) Encode(w *wire.Writer) {
 	w.Uint(r.base)
+	w.Uint(r.searched)
 	w.Flags(r.sawViolation)
 	w.Count(len(r.registers))
 	for _, register := range r.registers {
@@ -33,7 +34,7 @@ func (r *Replay) Encode(w *wire.Writer) {
 
 // Decode reads what Encode wrote.
 func (r *Replay) Decode(in *wire.Reader) {
-	r.base = in.Uint()
+	r.base, r.searched = in.Uint(), in.Uint()
 	in.Flags(&r.sawViolation)
 	r.registers = make([]Register, in.Count(Count))
 	var seen uint64

@@ -23,6 +23,8 @@ type Claim struct {
 	Digest []byte
 	// Values fill in the selected registers that are not replayed.
 	Values Values
+	// MayFail is set when a failure to match does not end the replay, so that it can be repeated.
+	MayFail bool
 }
 
 // Match is the outcome of comparing a Claim with a Replay.
@@ -71,17 +73,25 @@ func (m *Matcher) Match(r *Replay, claim *Claim, limit uint64, hasher *multihash
 		return match
 	}
 	end := int(min(limit-r.base, uint64(len(r.trail))))
+	// Failures that can be repeated search each record once between them.
+	start, repeatable := 0, claim.MayFail || match.Missing.Bank != 0
+	if repeatable && r.searched > r.base {
+		start = int(min(r.searched-r.base, uint64(end)))
+	}
 	// Nearly every quote is of the whole log, so every guess tries that before any search.
 	for _, search := range [...]bool{false, true} {
 		for more := m.firstChoice(r); more; more = m.nextChoice(r, claim) {
 			at := end
 			if search {
-				at = m.search(r, claim, end, hasher)
+				at = m.search(r, claim, start, end, hasher)
 			}
 			if at >= 0 && m.matchesAt(r, claim, at) {
 				return m.found(r, match, at)
 			}
 		}
+	}
+	if repeatable {
+		r.searched = r.base + uint64(end)
 	}
 	return match
 }
@@ -180,14 +190,14 @@ func (c *Claim) describes(composite []byte) bool {
 // searchWidth is how many prefixes are hashed side by side.
 const searchWidth = 128
 
-// search returns how many records of the trail, below end, may match; or -1.
-func (m *Matcher) search(r *Replay, claim *Claim, end int, hasher *multihash.Hasher) int {
+// search returns how many records of the trail, from start and below end, may match; or -1.
+func (m *Matcher) search(r *Replay, claim *Claim, start, end int, hasher *multihash.Hasher) int {
 	// Values that reproduce the digest name the registers' content, and save hashing.
 	if claim.Digest == nil || claim.describes(m.wanted) {
 		return m.searchWanted(r, end)
 	}
-	m.fill(r, 0)
-	for n := 0; n < end; {
+	m.fill(r, start)
+	for n := start; n < end; {
 		m.copies, m.ends = m.copies[:0], m.ends[:0]
 		for ; n < end && len(m.ends) < searchWidth; n++ {
 			m.copies, m.ends = append(m.copies, m.composite...), append(m.ends, n)

@@ -48,6 +48,8 @@ type Replay struct {
 	// trail holds, for each later record, its position in registers.
 	trail        []uint8
 	sawViolation bool
+	// searched is how far a claim that may fail again has been looked for.
+	searched uint64
 }
 
 // Start prepares the replay of a new log. The banks in unsettled may turn out to be padded.
@@ -70,6 +72,9 @@ func (r *Replay) Records() uint64 { return r.base + uint64(len(r.trail)) }
 
 // Registers returns PCR 10 and every other that the log has named.
 func (r *Replay) Registers() []Register { return r.registers }
+
+// Names reports whether a register is one of Registers.
+func (r *Replay) Names(index uint32) bool { return r.find(index) >= 0 }
 
 // AttestedTo returns the watermark of a register.
 func (r *Replay) AttestedTo(index uint32) uint64 {

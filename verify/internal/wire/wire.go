@@ -30,6 +30,14 @@ func (w *Writer) Flags(flags ...bool) {
 	w.Uint(bits)
 }
 
+// Uints appends a list of unsigned numbers.
+func (w *Writer) Uints(list []uint64) {
+	w.Count(len(list))
+	for _, v := range list {
+		w.Uint(v)
+	}
+}
+
 // Fixed appends bytes whose length the reader knows.
 func (w *Writer) Fixed(b []byte) { w.Data = append(w.Data, b...) }
 
@@ -109,6 +117,14 @@ func (r *Reader) Flags(flags ...*bool) {
 	for i, flag := range flags {
 		*flag = bits&(1<<i) != 0
 	}
+}
+
+// Uints reads a list of unsigned numbers.
+func (r *Reader) Uints() (list []uint64) {
+	for left := r.Items(); left > 0; left-- {
+		list = append(list, r.Uint())
+	}
+	return list
 }
 
 // Fixed returns the next n bytes, borrowed.

@@ -1,0 +1,48 @@
+package verify_test
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/imaflow/imaflow/verify"
+)
+
+// BenchmarkHostileMessage times one small message against little state and against much.
+// The two should cost about the same.
+func BenchmarkHostileMessage(b *testing.B) {
+	run := func(b *testing.B, m *machine, message func() verify.Batch) {
+		s := newSender(b, verify.Config{}, m.key())
+		s.send("boot", 1, m.records, verify.Evidence{})
+		for b.Loop() {
+			batch := message()
+			batch.Host, batch.Key, batch.Time, batch.BootID, batch.FirstRecord = s.host, s.key, epoch, "boot", s.host.Status().Records+1
+			s.engine.Round([]verify.Batch{batch}, s.store)
+		}
+	}
+	for _, records := range []int{10, 8000} {
+		b.Run(fmt.Sprint("quote lacks a value/records=", records), func(b *testing.B) {
+			m := newMachine()
+			for i := range records {
+				m.measure(fileEntry(fmt.Sprint("/", i)))
+			}
+			m.pcrs[0][0] = 1
+			evidence := m.quote(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10)
+			run(b, m, func() verify.Batch { return verify.Batch{Evidence: evidence} })
+		})
+	}
+	for _, targets := range []int{4, 24} {
+		b.Run(fmt.Sprint("pieces never join/targets=", targets), func(b *testing.B) {
+			m := newMachine()
+			piece := func(index, variant int) entry {
+				return bufferEntry("dm_table_load", fmt.Sprintf("%sname=a,uuid=,major=253,minor=0,minor_count=1,num_targets=99;target_index=%d,target_begin=%[2]d,target_len=1,%s",
+					dmVersion, index, linearTarget(variant)))
+			}
+			for i := range 2 * targets {
+				m.measure(piece(i%targets, i/targets))
+			}
+			m.measure(piece(50, 0))
+			rename := volume{"a", 0}.rename("a").bytes()
+			run(b, m, func() verify.Batch { return verify.Batch{Records: rename} })
+		})
+	}
+}

@@ -1,0 +1,70 @@
+package device
+
+import (
+	"bytes"
+	"slices"
+)
+
+// maxAnonymous is how many names of anonymous renames are told apart. From then on any name may be one.
+const maxAnonymous = 256
+
+func (t *Tracker) rename(w *Workspace, d *Device, name, uuid []byte, record uint64) {
+	id := identify(name, uuid, d.number)
+	other, alias := t.find(&id)
+	switch {
+	case other == d:
+		d.renamedBack = d.renamedBack || alias != d.current
+	case other != nil:
+		t.merge(w, d, other, record)
+	}
+	if d.current = d.findAlias(&id); d.current < 0 {
+		d.current = t.addAlias(d, &id)
+	}
+}
+
+// renameAnonymous handles the rename of a device with no active table, which the kernel logs
+// without saying which. It is one that has only loaded a table, or one never seen.
+func (t *Tracker) renameAnonymous(w *Workspace, in *Input, out *Outcome) {
+	// Kernels that write this form name any device that has a table.
+	if bytes.Contains(in.Payload, []byte("device_rename=no_data;")) {
+		return
+	}
+	event := in.Event
+	if id := identify(event.NewName, event.NewUUID, 0); !t.isAnonymousName(&id) {
+		t.anonymous = append(t.anonymous, id.key)
+	}
+	for d := t.present.last; d != nil && t.afford(deviceScanCost); d = d.prev {
+		// A rename changes the name, or sets a uuid that was empty.
+		fits := bytes.Equal(d.UUID(), event.NewUUID) || len(d.UUID()) == 0 && bytes.Equal(d.Name(), event.NewName)
+		if d.Active != nil || !fits {
+			continue
+		}
+		w.touch(d, in.Record)
+		d.nameGuessed = true
+		name, uuid, current := d.Name(), d.UUID(), d.current
+		t.rename(w, d, event.NewName, event.NewUUID, in.Record)
+		if out.Device == nil && (d.Inactive != nil || d.loading != nil) {
+			out.Device, out.Name, out.UUID, out.Known = d, name, uuid, true
+			continue
+		}
+		d.current = current
+		if len(d.aliases) > w.Limits.Names {
+			t.trim(w, d)
+		}
+	}
+}
+
+func (t *Tracker) isAnonymousName(id *identity) bool {
+	return len(t.anonymous) == maxAnonymous || slices.Contains(t.anonymous, id.key-id.number)
+}
+
+// followUnseenRename gives the holder of a number a name that it can have taken with no record.
+func (t *Tracker) followUnseenRename(w *Workspace, id *identity, record uint64) {
+	if len(t.anonymous) == 0 || w.DuplicatesLogged || !t.isAnonymousName(id) {
+		return
+	}
+	if d := t.byNumber[id.number]; d != nil && d.findAlias(id) < 0 && (len(d.UUID()) == 0 || bytes.Equal(d.UUID(), id.uuid)) {
+		w.touch(d, record)
+		t.rename(w, d, id.name, id.uuid, record)
+	}
+}
