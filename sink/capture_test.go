@@ -4,6 +4,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
@@ -22,6 +23,12 @@ var started = time.Now()
 // feed runs a capture through the engine as one host, with each quote when it was taken.
 func feed(t testing.TB, c fixture.Capture, out Buffer) {
 	t.Helper()
+	feedQuoted(t, c, out, c.Quotes(t), true)
+}
+
+// feedQuoted uses only these quotes, and sends the records after the last only with tail.
+func feedQuoted(t testing.TB, c fixture.Capture, out Buffer, quotes []fixture.Quote, tail bool) {
+	t.Helper()
 	log := c.Log(t)
 	var parsed decode.Batch
 	must(t, parsed.Unmarshal(log))
@@ -31,10 +38,6 @@ func feed(t testing.TB, c fixture.Capture, out Buffer) {
 		batches := []verify.Batch{batch}
 		engine.Round(batches, out)
 		must(t, batches[0].Err)
-	}
-	quotes := c.Quotes(t)
-	if len(quotes) == 0 {
-		send(verify.Batch{FirstRecord: 1, Records: log})
 	}
 	sent, offset := uint64(0), 0
 	for _, q := range quotes {
@@ -48,6 +51,9 @@ func feed(t testing.TB, c fixture.Capture, out Buffer) {
 			Evidence: verify.Evidence{Quote: c.Read(t, q.Message), Signature: c.Read(t, q.Signature), PCRValues: values},
 		})
 		sent, offset = q.Records, end
+	}
+	if tail && offset < len(log) {
+		send(verify.Batch{FirstRecord: sent + 1, Records: log[offset:]})
 	}
 	out.Checkpoint(host)
 }
@@ -204,4 +210,25 @@ func TestRealCaptures(t *testing.T) {
 			t.Errorf("%d records attested", got)
 		}
 	})
+}
+
+func TestRecordsAfterTheLastQuoteChangeNoAttestedDevice(t *testing.T) {
+	const state = `SELECT host, name, uuid, minor, present, active_table_hash, inactive_table_hash, targets
+		FROM devices WHERE attested ORDER BY host, id`
+	d := unmerged(t)
+	feedAll := func(tail bool) {
+		for _, c := range fixture.All(t) {
+			quotes := c.Quotes(t)
+			for n := 1; n < len(quotes); n++ {
+				c.Name = filepath.Base(c.Dir) + "/" + strconv.Itoa(n)
+				feedQuoted(t, c, d, quotes[:n], tail)
+			}
+		}
+		d.flush()
+	}
+	feedAll(false)
+	atTheQuote := d.text(state)
+	feedAll(true)
+	d.expect(atTheQuote, state)
+	d.expect("1 0", "SELECT count() > 10, countIf(certain) FROM devices WHERE pending")
 }

@@ -64,6 +64,7 @@ func TestQueryRunsAnyStatement(t *testing.T) {
 	for sql, want := range map[string]string{
 		"SELECT nope FROM notes": "nope",
 		"SELECT * FROM missing":  "`imaflow run` creates the views",
+		"SELECT map([1], 2)":     "Map",
 		"SELECT uniqState(1)":    "finalizeAggregation",
 		"SELECT throwIf(number = 200000) FROM numbers(300000) SETTINGS max_threads = 1": "throwIf",
 	} {

@@ -116,7 +116,7 @@ func TestTextFromHostsStaysText(t *testing.T) {
 	a := origin(odd, 1)
 	a.Time = time.Unix(1<<40, 0)
 	table := []decode.Target{
-		target("linear", "a=1\x00aes-xts-plain64", "b\x00cipher_string=2", "empty="), {}, crypt("cipher_null-ecb"),
+		target("linear", "a=1\x00aes-xts-plain64", "b\x00cipher_string=2", "empty="), {}, crypt("cipher_null-ecb"), crypt("second"),
 	}
 	d.Event(load(a, 1, 10, odd, table...))
 	d.Device(device(a, 1, 1, odd, table...))
@@ -126,8 +126,8 @@ func TestTextFromHostsStaysText(t *testing.T) {
 	d.flush()
 
 	d.expect(`linear {"a":"1\\x00aes-xts-plain64","b\\x00cipher_string":"2","empty":""} |  {} | crypt {"cipher_string":"cipher_null-ecb","key_size":"64"}`,
-		"SELECT target_name, attrs FROM dm_targets WHERE host = {it:String} AND name = {it:String}", "it="+odd)
-	d.expect("cipher_null-ecb 64 3", "SELECT cipher_string, key_size, length(targets) FROM devices")
+		"SELECT target_name, attrs FROM dm_targets WHERE host = {it:String} AND name = {it:String} LIMIT 3", "it="+odd)
+	d.expect("cipher_null-ecb 64 4 5", "SELECT cipher_string, key_size, length(targets), length(attrs) FROM devices")
 	d.expect("1  false | 2 FF00 true | 3 6E6577 false", "SELECT record, hex(payload), malformed FROM dm_events ORDER BY record")
 	d.expect("2262-01-01T00:00:00Z null", "SELECT last_seen, last_quote FROM hosts")
 	if got := d.rows("device-history", "host="+odd, "name="+odd); len(got) != 1 {

@@ -128,11 +128,12 @@ func (l Layout) SetRetention(ctx context.Context, conn *native.Conn, keep time.D
 	}
 	ttl := fmt.Sprintf("TTL stored + toIntervalSecond(%d)", keep/time.Second)
 	for _, name := range []string{"event_rows", "measurement_rows", "anomaly_rows"} {
-		// Changing a TTL reads the whole table, which a restart must not.
+		// Changing a TTL reads the whole table: do it only once, and do not wait for it.
 		if strings.Contains(tables[name].engine, ttl) {
 			continue
 		}
-		if err := l.Exec(ctx, conn, fmt.Sprintf("ALTER TABLE %s %s MODIFY %s", name, l.OnCluster(), ttl)); err != nil {
+		alter := fmt.Sprintf("ALTER TABLE %s %s MODIFY %s SETTINGS alter_sync = 0", name, l.OnCluster(), ttl)
+		if err := l.Exec(ctx, conn, alter); err != nil {
 			return fmt.Errorf("set the retention of %s: %w", name, err)
 		}
 	}

@@ -3,7 +3,8 @@
 --
 -- Hashes and digests are raw bytes. `stored` is the server's clock, which retention follows
 -- because a producer chooses `time`. `lines` holds a table's targets: `shape` is the type, the
--- version and the attribute keys, `fields` the values, `beneath` the data devices. A NUL ends each item.
+-- version and the attribute keys, `fields` the values, `beneath` the data devices. A NUL ends
+-- each item.
 
 CREATE TABLE IF NOT EXISTS schema_versions {{onCluster}} (
     version UInt32,
@@ -236,6 +237,8 @@ COMMENT 'imaflow';
 
 {{define "attrs"}}mapFromArrays(arraySlice(arrayPopBack(splitByChar('\0', CAST(shape AS String))), 3), arrayPopBack(splitByChar('\0', fields))){{end}}
 
+{{define "allKeys"}}arrayFlatten(arrayMap(shape -> arraySlice(arrayPopBack(splitByChar('\0', CAST(shape AS String))), 3), lines.shape)){{end}}
+
 {{define "covered"}}{{.}} <= ifNull(w.attested_to, 0){{end}}
 
 {{define "watermark" -}}
@@ -268,8 +271,9 @@ LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_r
     target_names[1] AS target_name,
     {{template "typed"}},
     mapFromArrays(
-        arrayFlatten(arrayMap(shape -> arraySlice(arrayPopBack(splitByChar('\0', CAST(shape AS String))), 3), lines.shape)),
-        arrayPopBack(splitByChar('\0', arrayStringConcat(lines.fields)))) AS attrs,
+        arrayDistinct({{template "allKeys"}}),
+        arrayFilter((item, seen) -> seen = 1, arrayPopBack(splitByChar('\0', arrayStringConcat(lines.fields))),
+            arrayEnumerateUniq({{template "allKeys"}}))) AS attrs,
     CAST(arrayZip(lines.number, lines.first, lines.length, target_names,
         arrayMap(shape -> splitByChar('\0', CAST(shape AS String))[2], lines.shape),
         arrayMap((shape, fields) -> {{template "attrs"}}, lines.shape, lines.fields),
