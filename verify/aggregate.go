@@ -33,12 +33,21 @@ func (j *job) readAggregates() {
 			s.aggregate = aggregate{record: number, bank: pcr.OfSize(len(content.Digest)), digest: bytes.Clone(content.Digest)}
 		} else if number == 1 {
 			s.noTPM, s.cannotAttest = true, true
-			j.raise(finding{
-				kind: noTPM, record: 1,
-				message: "The kernel found no TPM when IMA started, so nothing in this boot can be attested. Enable the TPM and build its driver into the kernel.",
-			})
+			j.reportNoTPM()
 		}
 	}
+}
+
+func (j *job) reportNoTPM() {
+	f := finding{
+		kind: noTPM, record: 1,
+		message: "The kernel found no TPM when IMA started, so nothing in this boot can be attested. Enable the TPM and build its driver into the kernel.",
+	}
+	// This claim stands in for the alert that quotes have stopped, and anyone can make it.
+	if j.host.proven != nil {
+		f.severity, f.message = High, f.message+" The host has quoted before: if its TPM was not disabled, investigate it."
+	}
+	j.raise(f)
 }
 
 // checkAggregate compares boot_aggregate with the PCRs of the quote just matched, if it has them.

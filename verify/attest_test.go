@@ -114,7 +114,7 @@ func (m *machine) values(indexes ...uint32) (values verify.PCRValues) {
 
 func TestClaimOfNoTPMDoesNotExcuseAMismatch(t *testing.T) {
 	m := newMachine()
-	zeros := entry{pcr: 10, template: "ima-ng", data: append(digestField([32]byte{}), field([]byte("boot_aggregate\x00"))...)}.sealed()
+	zeros := noTPMAggregate()
 	report := verifyFile(t, verify.FileConfig{Evidence: verify.Evidence{PCRValues: m.values(10)}}, zeros.bytes())
 	wantSerious(t, report.Anomalies, "pcr_mismatch")
 

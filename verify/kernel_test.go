@@ -370,3 +370,33 @@ func TestRejectedLoadOfTheCitedTableSettlesNothing(t *testing.T) {
 		t.Errorf("the device is linear, and is reported as %+v", got.Active)
 	}
 }
+
+func TestOneTableIsNotEnoughForCertainty(t *testing.T) {
+	for name, steps := range map[string]func(k *kernel, d *modelDevice){
+		"renamed back": func(k *kernel, d *modelDevice) {
+			k.reload(d, plainTable)
+			for _, name := range []string{"b", "a", "b"} {
+				k.rename(d, name, "")
+			}
+		},
+		"made again": func(k *kernel, d *modelDevice) {
+			k.reload(d, cryptTable)
+			k.remove(d)
+			d = k.create("a", "")
+			k.reload(d, cryptTable)
+			k.rename(d, "b", "")
+			k.resume(d, resumed)
+		},
+		"another device renamed": func(k *kernel, d *modelDevice) {
+			k.load(d, plainTable, false)
+			k.rename(k.create("other", ""), "b", "")
+			k.resume(d, resumed)
+		},
+	} {
+		k := newKernel()
+		steps(k, k.create("a", ""))
+		if devices := verifyEntries(t, verify.Config{}, k.log...).Devices; len(devices) != 1 || !devices[0].Present || devices[0].Certain {
+			t.Errorf("%s: devices are %+v", name, devices)
+		}
+	}
+}
