@@ -20,9 +20,10 @@ const configXML = `<clickhouse>
 </clickhouse>
 `
 
+// A stopping engine waits up to poll_interval seconds for each idle connection to notice.
 const usersXML = `<clickhouse>
   <profiles>
-    <default/>
+    <default><poll_interval>1</poll_interval></default>
     <single><max_sessions_for_user>1</max_sessions_for_user></single>
   </profiles>
   <users>

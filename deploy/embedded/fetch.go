@@ -87,11 +87,14 @@ func (p npmPackage) download(ctx context.Context, dir string, progress io.Writer
 	}
 	ticker := time.NewTicker(3 * time.Second)
 	defer ticker.Stop()
-	for !npm.ended() {
+	for shown := int64(0); !npm.ended(); {
 		select {
 		case <-npm.done:
 		case <-ticker.C:
-			_, _ = fmt.Fprintf(progress, "  %d of %d MB\n", min((treeSize(npmCache)+5e5)/1e6, p.megabytes), p.megabytes)
+			if got := min((treeSize(npmCache)+5e5)/1e6, p.megabytes); got > shown {
+				shown = got
+				_, _ = fmt.Fprintf(progress, "  %d of %d MB\n", got, p.megabytes)
+			}
 		case <-ctx.Done():
 			npm.kill()
 			return "", context.Cause(ctx)

@@ -67,7 +67,7 @@ func Link(goarch, library string) ([]byte, error) {
 		entry(elf.DT_NEEDED, int(chdb)), entry(elf.DT_NEEDED, int(libc)),
 		entry(elf.DT_STRTAB, namesAt), entry(elf.DT_STRSZ, len(names)),
 		entry(elf.DT_SYMTAB, symbolsAt), entry(elf.DT_SYMENT, elf.Sym64Size),
-		entry(elf.DT_RELA, relocationsAt), entry(elf.DT_RELASZ, binary.Size(relocations)),
+		entry(elf.DT_RELA, relocationsAt), entry(elf.DT_RELASZ, binary.Size(relocations)), //nolint:misspell // an ELF name
 		entry(elf.DT_RELAENT, binary.Size(elf.Rela64{})), entry(elf.DT_NULL, 0),
 	}
 	headerSize := binary.Size(elf.Prog64{})
