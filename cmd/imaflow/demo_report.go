@@ -148,7 +148,7 @@ func (d *demo) invite(w io.Writer, fleet *demoFleet) error {
 			"imaflow query",
 			"imaflow query not-attested",
 			"imaflow query device-history host="+fleet.hostWith(bench.CryptToLinear)+" name=swap",
-			`imaflow query "SELECT name, target_names, certain FROM devices WHERE host = 'real-lvm-luks'"`)
+			`imaflow query "SELECT name, attested, certain FROM devices WHERE host = 'real-lvm-luks' AND present"`)
 	}
 	commands = append(commands, `imaflow verify --key "$C/ak.pem" --quote "$C/quote.msg" --signature "$C/quote.sig" \`,
 		`  --pcr-values "$C/pcrs.json" "$C/binary_runtime_measurements"`)
