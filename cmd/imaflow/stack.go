@@ -89,19 +89,7 @@ func (s *localStack) startProcessor(ctx context.Context, config processor.Config
 	}
 }
 
-// createTopics runs a processor only as far as its first use of the store, which comes after it
-// has created the topics and before it reads any.
 func (s *localStack) createTopics(ctx context.Context, config processor.Config) error {
-	config.Cluster, config.Store = s.cluster, haltingStore{s.store}
-	config.Logger = slog.New(slog.DiscardHandler)
-	if err := processor.Run(ctx, config); !errors.Is(err, errHalted) {
-		return err
-	}
-	return nil
+	config.Cluster, config.Logger = s.cluster, slog.New(slog.DiscardHandler)
+	return processor.CreateTopics(ctx, config)
 }
-
-var errHalted = errors.New("halted")
-
-type haltingStore struct{ sink.Store }
-
-func (haltingStore) BeaconSecret(context.Context) ([]byte, error) { return nil, errHalted }

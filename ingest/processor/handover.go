@@ -21,11 +21,9 @@ const (
 	heldBytes    = 128 << 20
 	heldOverhead = 160
 
-	// backlogAge is the age from which an unknown host's message may be overtaking its first ones.
-	backlogAge     = 5 * time.Second
 	precautionTime = 30 * time.Second
-	// settleTime is how long to allow for a message that is being released elsewhere to be stored.
-	settleTime = 3 * time.Second
+	// tieTime is how long to wait for messages of the very same time, which may be waiting in turn.
+	tieTime = 3 * time.Second
 )
 
 // hold is one host's waiting messages on one partition.
@@ -36,10 +34,9 @@ type hold struct {
 	bootID      string
 	firstRecord uint64
 	patience    time.Duration
-	// cleared is when the other partitions were first seen to be read as far as the first message,
-	// or when the host last advanced after that.
-	cleared time.Time
-	version uint64
+	// apart means that the first message does not continue what the host had when the other
+	// partitions had been read as far.
+	apart bool
 }
 
 type heldRecord struct {
@@ -58,7 +55,6 @@ func (w *worker) patience(m *message, batch *verify.Batch) time.Duration {
 	known := status.Version != 0
 	switch {
 	case known && status.Position.Partition != m.partition.id,
-		!known && time.Since(batch.Time) > backlogAge,
 		usable && m.host.state.OpensGap(batch.BootID, batch.FirstRecord):
 		return w.HandoverTimeout
 	case known && usable && (batch.FirstRecord == 1 || status.Status == verify.Broken && !continues(status, batch.BootID, batch.FirstRecord)):
@@ -110,7 +106,7 @@ func (w *worker) releaseHolds(ctx context.Context) error {
 		if len(p.held) == 0 {
 			continue
 		}
-		r := review{now: time.Now()}
+		r := &review{now: time.Now()}
 		if survey != nil {
 			r.taken, r.others = survey.Taken, survey.Beside(p.id)
 		}
@@ -121,10 +117,10 @@ func (w *worker) releaseHolds(ctx context.Context) error {
 	return nil
 }
 
-func (w *worker) releasePartition(ctx context.Context, p *partition, r review) error {
+func (w *worker) releasePartition(ctx context.Context, p *partition, r *review) error {
 	var due []*resident
 	for id, h := range p.held {
-		if r.givesUp(h) || r.othersRead(&h.records[0]) {
+		if first := &h.records[0]; r.givesUp(h) || r.othersRead(first) && (!h.apart || r.othersStored(id, first)) {
 			if due = append(due, w.hosts.get(id)); len(due) == hostsPerQuery {
 				w.nextReview = time.Time{}
 				break
@@ -138,7 +134,9 @@ func (w *worker) releasePartition(ctx context.Context, p *partition, r review) e
 	for _, host := range due {
 		h := p.held[host.id]
 		givenUp := r.givesUp(h)
-		if !givenUp && !r.settled(h, host.state) {
+		// What other partitions hold back is rarely this host's, and cannot be if nothing is missing.
+		h.apart = !continues(host.state.Status(), h.bootID, h.firstRecord)
+		if !givenUp && h.apart && !r.othersStored(host.id, &h.records[0]) {
 			continue
 		}
 		if givenUp {
@@ -146,7 +144,7 @@ func (w *worker) releasePartition(ctx context.Context, p *partition, r review) e
 		}
 		for i := range h.records {
 			record := &h.records[i]
-			cleared := i == 0 || givenUp || r.othersRead(record) && r.others.Held > record.Time
+			cleared := i == 0 || givenUp || r.othersRead(record) && r.othersStored(host.id, record)
 			released = append(released, message{Record: record.Record, partition: p, cleared: cleared})
 		}
 		delete(p.held, host.id)
@@ -167,24 +165,20 @@ type review struct {
 	others     progress.Horizon
 }
 
-func (r review) givesUp(h *hold) bool {
+func (r *review) givesUp(h *hold) bool {
 	return h.size > maxHostHeld || r.now.Sub(h.records[0].since) > h.patience
 }
 
-// othersRead reports whether the other partitions have been read past a message's time. Messages
-// of the very same time are waited for only briefly, because they may be waiting for this one.
-func (r review) othersRead(record *heldRecord) bool {
-	return r.taken.After(record.since) &&
-		(r.others.Read > record.Time || r.others.Read == record.Time && r.now.Sub(record.since) > settleTime)
+// othersRead reports whether every older message on the other partitions is stored or held.
+func (r *review) othersRead(record *heldRecord) bool {
+	return r.taken.After(record.since) && r.after(r.others.Read, record)
 }
 
-// settled reports whether a message can go ahead although other partitions hold older ones, which
-// are this host's if it moved twice. Waiting for them all would release a fleet one host at a time.
-func (r review) settled(h *hold, host *verify.Host) bool {
-	status, at := host.Status(), h.records[0].Time
-	if h.cleared.IsZero() || status.Version != h.version || r.others.Waiting < at {
-		h.cleared, h.version = r.now, status.Version
-	}
-	follows := continues(status, h.bootID, h.firstRecord) || status.Version == 0 && h.firstRecord == 1
-	return follows || r.others.Held > at || r.now.Sub(h.cleared) > settleTime
+// othersStored reports whether none of those that are held can be the host's.
+func (r *review) othersStored(host string, record *heldRecord) bool {
+	return r.after(r.others.Held.Oldest(host), record)
+}
+
+func (r *review) after(time int64, record *heldRecord) bool {
+	return time > record.Time || time == record.Time && r.now.Sub(record.since) > tieTime
 }

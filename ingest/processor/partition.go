@@ -90,18 +90,12 @@ func (p *partition) advance() {
 }
 
 func (p *partition) mark() progress.Mark {
-	m := progress.At(p.read)
-	m.ReadTime = p.readTime
-	for _, h := range p.held {
+	m := progress.Mark{Commit: p.read, Read: p.read, ReadTime: p.readTime}
+	for host, h := range p.held {
 		first := &h.records[0]
-		m.Commit, m.Held = min(m.Commit, first.Offset), min(m.Held, first.Time)
-		if h.cleared.IsZero() {
-			m.Waiting = min(m.Waiting, first.Time)
-		}
-	}
-	if m.Held != progress.Never {
-		// Where times are out of order, two partitions could otherwise wait for each other.
-		m.ReadTime = max(m.ReadTime, m.Held)
+		// Where times are out of order, a read time before a held one could make two partitions wait for each other.
+		m.Commit, m.ReadTime = min(m.Commit, first.Offset), max(m.ReadTime, first.Time)
+		m.Held.Add(host, first.Time)
 	}
 	return m
 }

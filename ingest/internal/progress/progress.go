@@ -5,7 +5,6 @@ package progress
 import (
 	"context"
 	"fmt"
-	"math"
 	"time"
 
 	"github.com/segmentio/kafka-go"
@@ -13,55 +12,25 @@ import (
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
 )
 
-// Never is the time of a message that does not exist. Times are Unix milliseconds.
-const Never = math.MaxInt64
-
-const markFormat = "imaflow-1 read=%d time=%d waiting=%d held=%d"
-
-// Mark is how far one partition has come.
-type Mark struct {
-	// Commit is where to start again: every message before it is stored.
-	Commit int64
-	// Every message before Read is stored or held back. ReadTime is that of the last of them.
-	Read, ReadTime int64
-	// Held is the time of the oldest message held back, and Waiting that of the oldest one held
-	// because another partition has not been read as far.
-	Waiting, Held int64
-}
-
-// At returns the mark of a partition that is about to be read from an offset.
-func At(offset int64) Mark { return Mark{Commit: offset, Read: offset, Waiting: Never, Held: Never} }
-
-// Metadata returns the text to commit with m.Commit.
-func (m Mark) Metadata() string {
-	return fmt.Sprintf(markFormat, m.Read, m.ReadTime, m.Waiting, m.Held)
-}
-
-func parseMark(commit int64, metadata string) Mark {
-	m := Mark{Commit: commit}
-	if _, err := fmt.Sscanf(metadata, markFormat, &m.Read, &m.ReadTime, &m.Waiting, &m.Held); err != nil {
-		return At(commit) // An operator set the offset, or nobody has.
-	}
-	return m
-}
-
-// Horizon holds, for the partitions other than one, the least of each of their times.
+// Horizon is how far all the partitions but one have come.
 type Horizon struct {
-	// Read is Never when all that they held at Survey.Taken has been read.
-	Read, Waiting, Held int64
+	// Read is the least of their read times. It is Never when all that they held at
+	// Survey.Taken has been read.
+	Read int64
+	Held Held
 }
 
 // Survey is the whole group's progress.
 type Survey struct {
 	// Taken is a moment before anything was asked.
 	Taken time.Time
-	marks map[int32]Mark
+	marks map[int32]*Mark
 	ends  map[int32]int64
 }
 
 // Take asks Kafka for a group's progress through a topic.
 func Take(ctx context.Context, topic fetch.Client, group string) (*Survey, error) {
-	survey := &Survey{Taken: time.Now(), marks: make(map[int32]Mark)}
+	survey := &Survey{Taken: time.Now(), marks: make(map[int32]*Mark)}
 	ends, err := topic.Ends(ctx)
 	if err != nil {
 		return nil, err
@@ -88,7 +57,7 @@ func Take(ctx context.Context, topic fetch.Client, group string) (*Survey, error
 		if mark.Read >= ends[int32(p.Partition)] {
 			mark.ReadTime = Never
 		}
-		survey.marks[int32(p.Partition)] = mark
+		survey.marks[int32(p.Partition)] = &mark
 	}
 	if len(survey.marks) != len(ends) {
 		return nil, fmt.Errorf("the broker gave the offsets of %d partitions out of %d", len(survey.marks), len(ends))
@@ -98,10 +67,14 @@ func Take(ctx context.Context, topic fetch.Client, group string) (*Survey, error
 
 // Beside returns the horizon of all partitions but one.
 func (s *Survey) Beside(partition int32) Horizon {
-	h := Horizon{Read: Never, Waiting: Never, Held: Never}
+	h := Horizon{Read: Never}
 	for other, mark := range s.marks {
-		if other != partition {
-			h = Horizon{min(h.Read, mark.ReadTime), min(h.Waiting, mark.Waiting), min(h.Held, mark.Held)}
+		if other == partition {
+			continue
+		}
+		h.Read = min(h.Read, mark.ReadTime)
+		for bucket, oldest := range mark.Held {
+			h.Held.lower(bucket, oldest)
 		}
 	}
 	return h
@@ -109,5 +82,8 @@ func (s *Survey) Beside(partition int32) Horizon {
 
 // Lag returns how many offsets of a partition are not committed.
 func (s *Survey) Lag(partition int32) int64 {
+	if s.marks[partition] == nil {
+		return 0
+	}
 	return max(s.ends[partition]-s.marks[partition].Commit, 0)
 }

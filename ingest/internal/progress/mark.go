@@ -1,0 +1,82 @@
+package progress
+
+import (
+	"encoding/base64"
+	"encoding/binary"
+	"hash/crc32"
+	"math"
+	"strings"
+)
+
+// Never is the time of a message that does not exist. Times are Unix milliseconds.
+const Never = math.MaxInt64
+
+const (
+	markPrefix = "imaflow-1 "
+	// buckets keeps a mark under the 4,096 bytes of metadata that Kafka allows.
+	buckets = 256
+)
+
+// Held gives the time of the oldest message held back in each of a few groups of hosts.
+// With one time for all, a fleet would be released one host after another.
+type Held [buckets]int64
+
+func bucketOf(host string) int { return int(crc32.ChecksumIEEE([]byte(host)) % buckets) }
+
+// Add notes a held message.
+func (h *Held) Add(host string, time int64) { h.lower(bucketOf(host), max(time, 1)) }
+
+func (h *Held) lower(bucket int, time int64) {
+	if time != 0 && (h[bucket] == 0 || time < h[bucket]) {
+		h[bucket] = time
+	}
+}
+
+// Oldest returns a time that no held message of the host is older than, or Never.
+func (h *Held) Oldest(host string) int64 {
+	if time := h[bucketOf(host)]; time != 0 {
+		return time
+	}
+	return Never
+}
+
+// Mark is how far one partition has come.
+type Mark struct {
+	// Commit is where to start again: every message before it is stored.
+	Commit int64
+	// Every message before Read is stored or held back. ReadTime is that of the last of them.
+	Read, ReadTime int64
+	Held           Held
+}
+
+// Metadata returns the text to commit with m.Commit.
+func (m *Mark) Metadata() string {
+	data := binary.AppendVarint(binary.AppendVarint(nil, m.Read), m.ReadTime)
+	for bucket, oldest := range m.Held {
+		if oldest != 0 {
+			data = binary.AppendVarint(append(data, byte(bucket)), m.ReadTime-oldest)
+		}
+	}
+	return markPrefix + base64.RawStdEncoding.EncodeToString(data)
+}
+
+// parseMark takes metadata that is not a mark's to say nothing: an operator set that offset.
+func parseMark(commit int64, metadata string) Mark {
+	text, ok := strings.CutPrefix(metadata, markPrefix)
+	data, err := base64.RawStdEncoding.DecodeString(text)
+	next := func() int64 {
+		value, n := binary.Varint(data)
+		data, ok = data[max(n, 0):], ok && n > 0
+		return value
+	}
+	m := Mark{Commit: commit, Read: next(), ReadTime: next()}
+	for ok && len(data) > 0 {
+		bucket := data[0]
+		data = data[1:]
+		m.Held[bucket] = m.ReadTime - next()
+	}
+	if !ok || err != nil {
+		return Mark{Commit: commit, Read: commit}
+	}
+	return m
+}

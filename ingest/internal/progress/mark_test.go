@@ -1,0 +1,27 @@
+package progress
+
+import (
+	"fmt"
+	"testing"
+)
+
+func TestTheLargestMarkFitsKafkaAndIsReadBack(t *testing.T) {
+	mark := Mark{Commit: 7, Read: Never, ReadTime: Never}
+	for i := range 10_000 {
+		mark.Held.Add(fmt.Sprint("host-", i), int64(20_000-i))
+	}
+	if n := len(mark.Metadata()); n > 4096 {
+		t.Errorf("%d bytes of metadata", n)
+	}
+	if got := parseMark(7, mark.Metadata()); got != mark || got.Held.Oldest("host-9999") != 10_001 {
+		t.Errorf("read back %v", got)
+	}
+}
+
+func TestForeignMetadataSaysNothing(t *testing.T) {
+	for _, metadata := range []string{"", "AgI", "imaflow-2 AgI", markPrefix, markPrefix + "AgIB", markPrefix + "AgI!"} {
+		if got := parseMark(7, metadata); got != (Mark{Commit: 7, Read: 7}) {
+			t.Errorf("%q gave %v", metadata, got)
+		}
+	}
+}
