@@ -40,5 +40,6 @@ func (c *runCommand) Run(ctx context.Context) error {
 	}
 	defer func() { _ = store.Close() }()
 	config.Store, config.Logger = store, c.Log.Logger()
+	go boundHeapGrowth(ctx)
 	return processor.Run(ctx, config)
 }

@@ -35,7 +35,7 @@ type Config struct {
 	Workers int
 	// Partitions (12) and Replicas (the broker's default) serve for topics that must be created.
 	Partitions, Replicas int
-	// MaxHosts (a million) and MaxHostBytes (384 MiB) bound the hosts kept in memory.
+	// MaxHosts (a million) and MaxHostBytes (672 MiB) bound the hosts kept in memory.
 	MaxHosts     int
 	MaxHostBytes int64
 
@@ -95,7 +95,7 @@ func (c Config) withDefaults() Config {
 	c.Workers = cmp.Or(c.Workers, runtime.GOMAXPROCS(0))
 	c.Partitions = cmp.Or(c.Partitions, 12)
 	c.MaxHosts = cmp.Or(c.MaxHosts, 1_000_000)
-	c.MaxHostBytes = cmp.Or(c.MaxHostBytes, 384<<20)
+	c.MaxHostBytes = cmp.Or(c.MaxHostBytes, 672<<20)
 	c.FlushInterval = cmp.Or(c.FlushInterval, 500*time.Millisecond)
 	c.SessionTimeout = cmp.Or(c.SessionTimeout, 10*time.Second)
 	c.DrainTimeout = cmp.Or(c.DrainTimeout, 20*time.Second)

@@ -15,7 +15,7 @@ const (
 	// An output is flushed when it holds flushBytes, or stands for flushHostBytes of changed hosts.
 	// A worker with a full output waits for the previous flush, which keeps memory flat in an outage.
 	flushBytes     = 16 << 20
-	flushHostBytes = 64 << 20
+	flushHostBytes = 32 << 20
 	// urgentInterval replaces the flush interval when an alert or a handover is waiting.
 	urgentInterval = 100 * time.Millisecond
 )

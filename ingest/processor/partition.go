@@ -15,7 +15,7 @@ import (
 const (
 	// Each partition has two chunks, one being read and one being fetched. Their sizes share queueBytes.
 	chunksPerPartition = 2
-	queueBytes         = 64 << 20
+	queueBytes         = 32 << 20
 	minFetch, maxFetch = 64 << 10, 2 << 20
 
 	fetchWait = 500 * time.Millisecond

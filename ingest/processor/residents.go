@@ -13,7 +13,7 @@ import (
 const (
 	hostsPerQuery = 4096
 	// residentOverhead is about what a resident takes beside its state: itself, its ids and its key.
-	residentOverhead = 1024
+	residentOverhead = 768
 )
 
 // resident is a host in a worker's memory.
