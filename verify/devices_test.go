@@ -172,7 +172,7 @@ func TestChurnKeepsStateBounded(t *testing.T) {
 			v := volume{fmt.Sprint("scratch-", round*1000+i), 1 + i%7}
 			m.measure(v.load(table), v.resume(table), v.remove(table))
 		}
-		s.store.events = map[rowKey]row{}
+		s.events = map[rowKey]row{}
 		s.send("boot", next, m.records, m.quote(10))
 		next += len(m.records)
 		if size := len(s.host.AppendCheckpoint(nil)); size > 64<<10 {

@@ -13,8 +13,6 @@ import (
 	"github.com/imaflow/imaflow/verify"
 )
 
-const binaryLog = "binary_runtime_measurements"
-
 var epoch = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
 
 func must[T any](value T, err error) T {

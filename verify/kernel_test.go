@@ -72,6 +72,7 @@ type history struct {
 	sawProtection, lostProtection bool
 	// renamedUnseen: a rename that names no device was dropped as a repeat.
 	renamedUnseen bool
+	sawRejection  bool
 }
 
 func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(from))] }
@@ -92,11 +93,14 @@ func (h *history) loadAny(d *modelDevice, rejected bool) {
 	table, before := pick(h.random, h.tables), len(h.log)
 	h.note("load %s #%d rejected=%v", d.name, slices.Index(modelTables, table), rejected)
 	h.load(d, table, rejected)
+	h.sawRejection = h.sawRejection || rejected
 	for _, target := range []string{"crypt", "verity"} {
 		h.sawProtection = h.sawProtection || table.has(target)
 		// A repeated load, in whole or in part, is one of the threat model's holes.
 		if old := h.cleanlyResumed[d]; old != nil && old == d.live && old.loggedHas(target) && !table.has(target) {
-			h.lostProtection = h.lostProtection || len(h.log)-before == max(1, len(table.targets)/2)
+			// While the last target is unknown, a partly protected device has lost nothing for sure.
+			undecided := len(table.targets) == 3 && old.has("linear")
+			h.lostProtection = h.lostProtection || !undecided && len(h.log)-before == max(1, len(table.targets)/2)
 		}
 	}
 }
@@ -175,7 +179,7 @@ func (h *history) fault(report *verify.Report) string {
 		case !d.Certain:
 		case d.Present != (at >= 0):
 			return "certain, with the wrong name or presence"
-		case d.Present && !(d.Active.Complete && h.devices[at].live.shows(d.Active)):
+		case d.Present && (!d.Active.Complete || !h.devices[at].live.shows(d.Active)):
 			return "certain, with the wrong table"
 		}
 	}
@@ -190,8 +194,8 @@ func (h *history) fault(report *verify.Report) string {
 		switch {
 		case h.leftAlone[real] && !certain:
 			return "left alone, yet uncertain"
-		// Pieces logged for other tables can make up one that a failed resume leaves live unseen.
-		case real.live != nil && !certain && !possible && (len(real.live.targets) < 4 || h.cleanlyResumed[real] == real.live || h.duplicatesLogged):
+		// Pieces logged for other tables can make up one that a failed resume or a rejected load leaves live unseen.
+		case real.live != nil && !certain && !possible && (len(real.live.targets) < 4 || h.cleanlyResumed[real] == real.live && !h.sawRejection || h.duplicatesLogged):
 			return "the live table is no candidate"
 		}
 	}
@@ -399,4 +403,27 @@ func TestOneTableIsNotEnoughForCertainty(t *testing.T) {
 			t.Errorf("%s: devices are %+v", name, devices)
 		}
 	}
+}
+
+func TestUnloggedTargetMayHaveRefusedToResume(t *testing.T) {
+	k := newKernel()
+	d := k.create("a", "")
+	k.reload(d, plainTable)
+	k.load(d, wide(linearTarget(0), linearTarget(1), cryptTarget), false)
+	k.resume(d, targetRefuses)
+	k.clear(d)
+	if named(t, verifyEntries(t, verify.Config{DuplicatesLogged: true}, k.log...), "a").Certain {
+		t.Error("the device is certain of a table that it no longer has")
+	}
+}
+
+func TestAnonymousRenameAfterARetriedResume(t *testing.T) {
+	k := newKernel()
+	d := k.create("a", "")
+	k.load(d, cryptTable, false)
+	k.resume(d, targetRefuses)
+	k.resume(d, resumed)
+	k.rename(d, "b", "")
+	k.resume(d, resumed)
+	wantKinds(t, verifyEntries(t, verify.Config{DuplicatesLogged: true}, k.log...).Anomalies)
 }

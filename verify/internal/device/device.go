@@ -107,7 +107,8 @@ func (d *Device) Certain(duplicatesLogged bool) bool {
 }
 
 // mayBeLive holds where every operation is logged: a resume that fails after the swap logs nothing.
-func (t *Table) mayBeLive() bool { return t.possible || t.pending && t.fallible }
+// A target that the log lacks may be one that can fail.
+func (t *Table) mayBeLive() bool { return t.possible || t.pending && (t.fallible || !t.Complete()) }
 
 // mayHaveVanished reports whether it can have been removed without a record.
 func (d *Device) mayHaveVanished() bool {

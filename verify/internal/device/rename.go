@@ -36,7 +36,8 @@ func (t *Tracker) renameAnonymous(w *Workspace, in *Input, out *Outcome) {
 	for d := t.present.last; d != nil && t.afford(deviceScanCost); d = d.prev {
 		// A rename changes the name, or sets a uuid that was empty.
 		fits := bytes.Equal(d.UUID(), event.NewUUID) || len(d.UUID()) == 0 && bytes.Equal(d.Name(), event.NewName)
-		if d.Active != nil || !fits {
+		// A table that went live by a failed resume is not the active one to dm-ima.
+		if d.Active != nil && !d.unexplained || !fits {
 			continue
 		}
 		w.touch(d, in.Record)

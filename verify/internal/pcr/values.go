@@ -68,7 +68,7 @@ func ParseValues(data []byte) (Values, error) {
 		err = values.addLines(text)
 	}
 	if err == nil && len(values) == 0 && strings.TrimSpace(text) != "" {
-		err = errors.New("no PCR values found: expected JSON by bank and index, tpm2_pcrread output, PCR-NN: lines or sha256:0=HEX,...")
+		err = errors.New("no PCR values found: expected JSON by bank and index, tpm2_pcrread output, PCR-NN: lines or a list of sha256:0=HEX")
 	}
 	return values, err
 }
