@@ -57,7 +57,7 @@ func (c *queryCommand) Run(ctx context.Context) error {
 	}
 	count, err := answer(ctx, os.Stdout, format, config, c.Query, params)
 	if limit := strconv.Itoa(count); err == nil && isQuestion && limit == cmp.Or(params["limit"], strconv.Itoa(sink.DefaultLimit)) {
-		fmt.Fprintf(os.Stderr, "imaflow: there may be more than these %s rows: raise limit=%s\n", limit, limit)
+		fmt.Fprintf(os.Stderr, "imaflow: stopped at limit=%s; give a higher limit for more rows\n", limit)
 	}
 	return err
 }
