@@ -9,7 +9,7 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/alecthomas/kong"
+	"github.com/imaflow/imaflow/cmd/internal/program"
 )
 
 const (
@@ -23,11 +23,16 @@ var errProblems = errors.New("problems")
 // version is set by the release build.
 var version string
 
-type commands struct {
-	Key     keyCommand       `cmd:"" help:"Print the host's attestation key, to enrol it with the processors."`
-	Run     runCommand       `cmd:"" help:"Follow the IMA log, quote it and send it to Kafka."`
-	Doctor  doctorCommand    `cmd:"" help:"Check that this host can be attested, and say how to fix what is wrong."`
-	Version kong.VersionFlag `env:"-" help:"Print the version."`
+func imaflowAgent() program.Program {
+	return program.Program{
+		Name: "imaflow-agent", Version: version,
+		Description: "Send this host's IMA log and TPM quotes to imaflow.",
+		Commands: []program.Command{
+			{Name: "doctor", Value: new(doctorCommand), Help: "Check that this host can be attested, and say how to fix what is wrong."},
+			{Name: "key", Value: new(keyCommand), Help: "Print the host's attestation key, to enrol it with the processors."},
+			{Name: "run", Value: new(runCommand), Help: "Follow the IMA log, quote it and send it to Kafka."},
+		},
+	}
 }
 
 func main() { os.Exit(execute(os.Args[1:])) }
@@ -38,22 +43,7 @@ func execute(args []string) int {
 	// A second signal ends the process at once.
 	context.AfterFunc(ctx, stop)
 
-	parser := kong.Must(new(commands),
-		kong.Name("imaflow-agent"),
-		kong.Description("Send this host's IMA log and TPM quotes to imaflow."),
-		kong.DefaultEnvars("IMAFLOW"),
-		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
-		kong.BindTo(ctx, (*context.Context)(nil)),
-		kong.Vars{"version": "imaflow-agent " + version},
-	)
-	if len(args) == 0 {
-		args = []string{"--help"}
-	}
-	command, err := parser.Parse(args)
-	if err == nil {
-		err = command.Run()
-	}
-	switch {
+	switch err := imaflowAgent().Run(ctx, args); {
 	case err == nil:
 		return 0
 	case errors.Is(err, errProblems):

@@ -13,7 +13,7 @@ import (
 type cpuProfile string
 
 func init() {
-	commands = append(commands, kong.Embed(&struct {
+	parserOptions = append(parserOptions, kong.Embed(&struct {
 		CPUProfile cpuProfile `placeholder:"FILE" help:"Write a CPU profile."`
 	}{}))
 }

@@ -10,6 +10,8 @@ import (
 	"syscall"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/imaflow/imaflow/cmd/internal/program"
 )
 
 const (
@@ -20,11 +22,44 @@ const (
 // errFindings ends a command with exitFindings, once it has printed what it found.
 var errFindings = errors.New("findings")
 
+// version is set by the release build.
+var version string
+
+// commandGroups orders the help: what a newcomer needs comes first.
+var commandGroups = []struct {
+	title string
+	names []string
+}{
+	{"Try it", []string{"demo", "dev"}},
+	{"One log", []string{"verify", "decode", "policy"}},
+	{"A fleet", []string{"run", "query", "alerts", "send"}},
+	{"This machine", []string{"bench"}},
+}
+
 // commands is filled by each command's file, so that a platform can leave some out.
-var commands []kong.Option
+var commands = map[string]program.Command{}
+
+// parserOptions lets a build tag add flags to every command.
+var parserOptions []kong.Option
 
 func register[T any](name, help string, command *T) {
-	commands = append(commands, kong.DynamicCommand(name, help, "", command))
+	commands[name] = program.Command{Name: name, Help: help, Value: command}
+}
+
+func imaflow() program.Program {
+	p := program.Program{
+		Name: "imaflow", Version: version, Options: parserOptions,
+		Description: "Verify Linux IMA logs against TPM quotes, and track every device-mapper device.",
+	}
+	for _, group := range commandGroups {
+		for _, name := range group.names {
+			if command, ok := commands[name]; ok {
+				command.Group = group.title
+				p.Commands = append(p.Commands, command)
+			}
+		}
+	}
+	return p
 }
 
 func main() { os.Exit(execute(os.Args[1:])) }
@@ -35,22 +70,7 @@ func execute(args []string) int {
 	// A second signal ends the process at once.
 	context.AfterFunc(ctx, stop)
 
-	var root struct{}
-	parser := kong.Must(&root, append(commands,
-		kong.Name("imaflow"),
-		kong.Description("Verify Linux IMA logs against TPM quotes, and track every device-mapper device."),
-		kong.DefaultEnvars("IMAFLOW"),
-		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
-		kong.BindTo(ctx, (*context.Context)(nil)),
-	)...)
-	if len(args) == 0 {
-		args = []string{"--help"}
-	}
-	command, err := parser.Parse(args)
-	if err == nil {
-		err = command.Run()
-	}
-	switch {
+	switch err := imaflow().Run(ctx, args); {
 	case err == nil:
 		return 0
 	case errors.Is(err, errFindings):

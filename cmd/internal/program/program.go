@@ -1,0 +1,96 @@
+// Package program gives imaflow and imaflow-agent the same command line: variables, help, --version
+// and shell completion.
+package program
+
+import (
+	"context"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strings"
+
+	"github.com/alecthomas/kong"
+)
+
+// Program describes one binary.
+type Program struct {
+	Name, Description string
+	// Version is the release's. If it is empty, the module's build information stands in.
+	Version string
+	// Commands are listed in this order, before `completion`.
+	Commands []Command
+	Options  []kong.Option
+}
+
+// Command is one first word of a command line.
+type Command struct {
+	Name, Help, Group string
+	// Value points to a kong struct that has a Run method, or commands of its own.
+	Value any
+}
+
+type globalFlags struct {
+	// IMAFLOW_VERSION is too likely to be set for another purpose, such as an image's tag.
+	Version kong.VersionFlag `env:"-" help:"Print the version."`
+}
+
+// Parser returns the parser of the whole command line.
+func (p Program) Parser(ctx context.Context) *kong.Kong {
+	options := slices.Clone(p.Options)
+	for _, c := range p.Commands {
+		options = append(options, kong.DynamicCommand(c.Name, c.Help, c.Group, c.Value))
+	}
+	return kong.Must(new(globalFlags), append(options,
+		kong.DynamicCommand("completion", "Print the completion script for bash, zsh or fish.", p.Commands[len(p.Commands)-1].Group, new(completionCommand)),
+		kong.Name(p.Name),
+		kong.Description(p.Description),
+		kong.DefaultEnvars("IMAFLOW"),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
+		kong.BindTo(ctx, (*context.Context)(nil)),
+		kong.Vars{"version": p.Name + " " + p.version() + " (" + runtime.Version() + ", " + runtime.GOOS + "/" + runtime.GOARCH + ")"},
+	)...)
+}
+
+// Run parses args and runs their command.
+func (p Program) Run(ctx context.Context, args []string) error {
+	if len(args) == 0 {
+		args = []string{"--help"}
+	}
+	parser := p.Parser(ctx)
+	narrowVariables(parser.Model.Node, args)
+	command, err := parser.Parse(args)
+	if err != nil {
+		return err
+	}
+	return command.Run()
+}
+
+// narrowVariables keeps kong from parsing the variables of the commands that are not being run,
+// and the empty ones that Compose and environment files leave behind.
+func narrowVariables(node *kong.Node, args []string) {
+	chosen := node.Parent == nil || slices.Contains(args, node.Name)
+	for _, flag := range node.Flags {
+		if !chosen || slices.ContainsFunc(flag.Envs, isEmpty) {
+			flag.Envs, flag.Tag.Envs = nil, nil
+		}
+	}
+	for _, child := range node.Children {
+		narrowVariables(child, args)
+	}
+}
+
+func isEmpty(variable string) bool {
+	value, set := os.LookupEnv(variable)
+	return set && value == ""
+}
+
+func (p Program) version() string {
+	if p.Version != "" {
+		return p.Version
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && strings.HasPrefix(info.Main.Version, "v") {
+		return info.Main.Version
+	}
+	return "devel"
+}
