@@ -1,0 +1,165 @@
+package alerts
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/segmentio/kafka-go"
+
+	"github.com/imaflow/imaflow/ingest"
+)
+
+const (
+	sessionTimeout = 10 * time.Second
+	leaveTimeout   = 3 * time.Second
+)
+
+// errRejoin ends a generation of the group, but not the forwarder.
+var errRejoin = errors.New("cannot commit")
+
+// Forward delivers every anomaly to Alertmanager, and then calls each with it, until ctx ends.
+// An offset is committed only after delivery, so an outage or a restart can repeat an alert but not
+// lose it. config.FromStart counts only when the consumer group is new.
+func Forward(ctx context.Context, config Config, to Alertmanager, each func(Alert) error) error {
+	poster, err := newPoster(to, cmp.Or(config.Logger, slog.Default()))
+	if err != nil {
+		return err
+	}
+	defer poster.client.CloseIdleConnections()
+	deliver := func(ctx context.Context, alerts []Alert) error {
+		if err := poster.deliver(ctx, alerts); err != nil {
+			return err
+		}
+		return oneByOne(each)(ctx, alerts)
+	}
+	return withReader(ctx, config, deliver, func(r *reader, ends map[int32]int64) error {
+		f := forwarder{reader: r, group: cmp.Or(to.Group, "imaflow-alerts")}
+		if !config.FromStart {
+			if err := f.startNewGroupAt(ctx, ends); err != nil {
+				return err
+			}
+		}
+		return f.consume(ctx, config.Cluster)
+	})
+}
+
+type forwarder struct {
+	*reader
+	group string
+	// starts are the offsets at which a new group begins. Any other partition without one is read whole.
+	starts map[int32]int64
+}
+
+func (f *forwarder) startNewGroupAt(ctx context.Context, ends map[int32]int64) error {
+	request := kafka.OffsetFetchRequest{GroupID: f.group, Topics: map[string][]int{}}
+	for partition := range ends {
+		request.Topics[ingest.TopicAnomalies] = append(request.Topics[ingest.TopicAnomalies], int(partition))
+	}
+	return retry(ctx, f.log, "read the group's offsets", func() error {
+		response, err := f.topic.Kafka.OffsetFetch(ctx, &request)
+		if err != nil {
+			// The transport hides why it found no coordinator.
+			found, findErr := f.topic.Kafka.FindCoordinator(ctx, &kafka.FindCoordinatorRequest{Key: f.group})
+			if findErr == nil {
+				err = cmp.Or(found.Error, err)
+			}
+			return f.explain(err)
+		}
+		offsets, err := response.Topics[ingest.TopicAnomalies], response.Error
+		for _, partition := range offsets {
+			err = cmp.Or(err, partition.Error)
+		}
+		committed := slices.ContainsFunc(offsets, func(p kafka.OffsetFetchPartition) bool { return p.CommittedOffset >= 0 })
+		if errors.Is(err, kafka.GroupIdNotFound) || err == nil && !committed {
+			f.starts = ends
+			return nil
+		}
+		return f.explain(err)
+	})
+}
+
+func (f *forwarder) explain(err error) error {
+	if errors.Is(err, kafka.GroupAuthorizationFailed) {
+		return final{fmt.Errorf("this Kafka user may not join the consumer group %q: grant it Read on the group", f.group)}
+	}
+	return err
+}
+
+func (f *forwarder) consume(ctx context.Context, cluster ingest.Cluster) error {
+	group, err := kafka.NewConsumerGroup(kafka.ConsumerGroupConfig{
+		ID: f.group, Brokers: cluster.Brokers, Dialer: cluster.Dialer(), Topics: []string{ingest.TopicAnomalies},
+		StartOffset: kafka.FirstOffset, WatchPartitionChanges: true, PartitionWatchInterval: watchInterval,
+		SessionTimeout: sessionTimeout, HeartbeatInterval: time.Second, JoinGroupBackoff: time.Second,
+	})
+	if err != nil {
+		return err
+	}
+	defer leave(group)
+	for {
+		var generation *kafka.Generation
+		err := retry(ctx, f.log, "join the group", func() (err error) {
+			generation, err = group.Next(ctx)
+			return f.explain(err)
+		})
+		if err != nil {
+			return err
+		}
+		ended := make(chan error)
+		// The group does not move on until this function returns.
+		generation.Start(func(current context.Context) { ended <- f.serve(ctx, current, generation) })
+		if err := <-ended; errors.Is(err, errRejoin) {
+			f.log.Warn("joining the group again", "error", err)
+			sleep(ctx, time.Second)
+		} else if err != nil {
+			return err
+		}
+	}
+}
+
+// leave does not wait long for a dead broker.
+func leave(group *kafka.ConsumerGroup) {
+	left := make(chan error, 1)
+	go func() { left <- group.Close() }()
+	select {
+	case <-left:
+	case <-time.After(leaveTimeout):
+	}
+}
+
+// serve forwards the partitions of one generation, and returns nil when that ends.
+func (f *forwarder) serve(ctx, current context.Context, generation *kafka.Generation) error {
+	ctx, fail := context.WithCancelCause(ctx)
+	var tasks sync.WaitGroup
+	defer tasks.Wait()
+	defer fail(nil)
+	assigned := generation.Assignments[ingest.TopicAnomalies]
+	for _, partition := range assigned {
+		commit := func(offset int64) error {
+			if err := generation.CommitOffsets(map[string]map[int]int64{ingest.TopicAnomalies: {partition.ID: offset}}); err != nil {
+				return fmt.Errorf("%w: %w", errRejoin, err)
+			}
+			return nil
+		}
+		if start, ok := f.starts[int32(partition.ID)]; ok && partition.Offset < 0 {
+			// Committed at once, or a restart before the first delivery would begin at a later end.
+			if err := commit(start); err != nil {
+				return err
+			}
+			partition.Offset = start
+		}
+		tasks.Go(func() { fail(f.read(ctx, int32(partition.ID), partition.Offset, endless, commit)) })
+	}
+	f.log.Info("forwarding "+ingest.TopicAnomalies, "group", f.group, "partitions", len(assigned))
+	select {
+	case <-current.Done():
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}

@@ -1,0 +1,162 @@
+package alerts
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/segmentio/kafka-go"
+
+	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/internal/fetch"
+	"github.com/imaflow/imaflow/ingest/internal/topic"
+	"github.com/imaflow/imaflow/verify"
+)
+
+const (
+	oldest  = -1
+	endless = math.MaxInt64
+
+	fetchBytes     = 256 << 10
+	fetchWait      = 500 * time.Millisecond
+	requestTimeout = 20 * time.Second
+	// deliveryAlerts is the most that are passed on at once.
+	deliveryAlerts = 64
+)
+
+// reader turns partitions into deliveries.
+type reader struct {
+	topic fetch.Client
+	floor verify.Severity
+	log   *slog.Logger
+
+	// mu lets one partition deliver at a time.
+	mu        sync.Mutex
+	deliver   delivery
+	delivered recentIDs
+}
+
+// withReader calls use with the end of each partition. The end of ctx is no error.
+func withReader(ctx context.Context, config Config, deliver delivery, use func(*reader, map[int32]int64) error) error {
+	transport := config.Cluster.Transport()
+	transport.MetadataTopics = []string{ingest.TopicAnomalies}
+	defer transport.CloseIdleConnections()
+	client := &kafka.Client{Addr: kafka.TCP(config.Cluster.Brokers...), Transport: transport, Timeout: requestTimeout}
+	r := &reader{
+		topic: fetch.Client{Kafka: client, Topic: ingest.TopicAnomalies},
+		floor: config.Severity, log: cmp.Or(config.Logger, slog.Default()), deliver: deliver,
+	}
+	ends, err := r.ends(ctx, config.Cluster)
+	if err == nil {
+		err = use(r, ends)
+	}
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
+}
+
+func (r *reader) ends(ctx context.Context, cluster ingest.Cluster) (map[int32]int64, error) {
+	// Package topic explains what is wrong with a connection.
+	probe := topic.Open(cluster.Brokers, cluster.Transport(), ingest.TopicAnomalies)
+	defer probe.Close()
+	if _, err := probe.Partitions(ctx); err != nil {
+		return nil, err
+	}
+	ends, err := r.topic.Ends(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("cannot find the end of %s: %w", ingest.TopicAnomalies, err)
+	}
+	return ends, nil
+}
+
+// read delivers a partition from offset to end. commit, if any, gets each offset before which all is delivered.
+func (r *reader) read(ctx context.Context, partition int32, offset, end int64, commit func(int64) error) error {
+	var chunk fetch.Chunk
+	var inflater fetch.Inflater
+	for offset < end {
+		err := retry(ctx, r.log, "read "+ingest.TopicAnomalies, func() error { return r.fetch(ctx, partition, &offset, &chunk) })
+		if err != nil {
+			return err
+		}
+		var alerts []Alert
+		var refusal error
+		next := chunk.Next
+		for chunk.Len() > 0 && refusal == nil {
+			for _, record := range chunk.Read(nil, &inflater) {
+				alert, err := parseAlert(record.Value)
+				if errors.Is(err, errNewer) {
+					next, refusal = record.Offset, fmt.Errorf("%s, partition %d, offset %d: %w", ingest.TopicAnomalies, partition, record.Offset, err)
+					break
+				}
+				if err = cmp.Or(record.Err, err); err != nil {
+					r.log.Warn("skipped a message that is not an anomaly", "partition", partition, "offset", record.Offset, "error", err)
+				} else if alert.Severity.AtLeast(r.floor) {
+					alerts = append(alerts, alert)
+				}
+			}
+		}
+		for some := range slices.Chunk(alerts, deliveryAlerts) {
+			if err := r.deliverNew(ctx, some); err != nil {
+				return err
+			}
+		}
+		if next != offset && commit != nil {
+			err = commit(next)
+		}
+		if err = cmp.Or(refusal, err); err != nil {
+			return err
+		}
+		offset = next
+	}
+	return nil
+}
+
+// fetch moves offset to the partition's start if the partition does not hold it.
+func (r *reader) fetch(ctx context.Context, partition int32, offset *int64, chunk *fetch.Chunk) (err error) {
+	if *offset < 0 {
+		start, err := r.topic.Start(ctx, partition)
+		if err != nil {
+			return err
+		}
+		*offset = start
+	}
+	err = r.topic.Fetch(ctx, fetch.Request{Partition: partition, Offset: *offset, MaxBytes: fetchBytes, MaxWait: fetchWait}, chunk)
+	switch {
+	case errors.Is(err, kafka.OffsetOutOfRange):
+		r.log.Error("Kafka deleted anomalies before they were read: look for them in the anomalies view", "partition", partition, "offset", *offset)
+		*offset = oldest
+	case errors.Is(err, kafka.TopicAuthorizationFailed):
+		return final{fmt.Errorf("this Kafka user may not read %s: grant it Read on the topic", ingest.TopicAnomalies)}
+	}
+	return err
+}
+
+// deliverNew remembers an id only once it has arrived, so that an interrupted delivery is made again.
+func (r *reader) deliverNew(ctx context.Context, alerts []Alert) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	var fresh []Alert
+	var ids []alertID
+	for _, alert := range alerts {
+		if id := idOf(alert); !r.delivered.has(id) && !slices.Contains(ids, id) {
+			fresh, ids = append(fresh, alert), append(ids, id)
+		}
+	}
+	if len(fresh) == 0 {
+		return nil
+	}
+	if err := r.deliver(ctx, fresh); err != nil {
+		return err
+	}
+	for _, id := range ids {
+		r.delivered.add(id)
+	}
+	return nil
+}
