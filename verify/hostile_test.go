@@ -46,3 +46,35 @@ func BenchmarkHostileMessage(b *testing.B) {
 		})
 	}
 }
+
+// silentObserver drops the rows, which a store would allocate for.
+type silentObserver struct{ *store }
+
+func (silentObserver) Event(*verify.Event)        {}
+func (silentObserver) Device(*verify.DeviceState) {}
+
+func TestChurnDoesNotAllocate(t *testing.T) {
+	const warmUp, runs, devices = 30, 10, 100
+	var logs [][]byte
+	for round := range warmUp + runs + 1 {
+		var entries []entry
+		for i := range devices {
+			v := volume{fmt.Sprintf("v%06d", round*devices+i), i % 7}
+			entries = append(entries, v.load(cryptTarget), v.resume(cryptTarget), v.remove(cryptTarget))
+		}
+		logs = append(logs, join(recordsOf(entries...)))
+	}
+	engine, out := verify.NewEngine(verify.Config{}), silentObserver{newStore()}
+	batch := []verify.Batch{{Host: verify.NewHost("host"), BootID: "boot", FirstRecord: 1, Time: epoch}}
+	round := func() {
+		batch[0].Records, logs = logs[0], logs[1:]
+		engine.Round(batch, out)
+		batch[0].FirstRecord += 3 * devices
+	}
+	for range warmUp {
+		round()
+	}
+	if got := testing.AllocsPerRun(runs, round); got > 0 || batch[0].Accepted != 3*devices {
+		t.Errorf("%v allocations for %d records", got, batch[0].Accepted)
+	}
+}
