@@ -1,0 +1,7 @@
+apiVersion: 1
+providers:
+  - name: imaflow
+    folder: imaflow
+    type: file
+    options:
+      path: /etc/grafana/imaflow
