@@ -1,7 +1,11 @@
 package agent_test
 
 import (
+	"context"
+	"encoding/binary"
+	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -9,6 +13,9 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/google/go-tpm/tpm2"
+	"github.com/google/go-tpm/tpm2/transport"
 
 	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/ingest/agent"
@@ -22,6 +29,7 @@ func TestHosts(t *testing.T) {
 	for name, test := range map[string]func(*host){
 		"follows":          follows,
 		"races-the-kernel": racesTheKernel,
+		"overtaken":        overtaken,
 		"restart":          restart,
 		"reboot":           reboot,
 		"resend":           resend,
@@ -67,6 +75,40 @@ func racesTheKernel(h *host) {
 	h.awaitAttested(true)
 	for i := range 300 {
 		h.Measure(swtpm.File(uint32(10+i/50), fmt.Sprint("/file", i)))
+	}
+	h.awaitAttested(true)
+	h.awaitAnomalies()
+}
+
+// overtaken measures just before the TPM runs a quote: first into a PCR that the quote leaves out,
+// then into one that it covers. The relay also hangs up after each command, as some servers do.
+func overtaken(h *host) {
+	h.config.TPM = h.Socket + ".relay"
+	listener, err := net.Listen("unix", h.config.TPM)
+	check(h.t, err)
+	config := h.config
+	background(h.t, func(ctx context.Context) error {
+		defer listener.Close()
+		return agent.Once(ctx, config)
+	})
+	late := [][]byte{swtpm.File(12, "/new-pcr"), swtpm.File(10, "/after-the-read")}
+	for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+		command := make([]byte, 4096)
+		n, err := conn.Read(command)
+		check(h.t, err)
+		if tpm2.TPMCC(binary.BigEndian.Uint32(command[6:])) == tpm2.TPMCCQuote && len(late) > 0 {
+			h.Measure(late[0])
+			late = late[1:]
+		}
+		h.Use(func(device transport.TPM) {
+			response, err := device.Send(command[:n])
+			check(h.t, err)
+			_, err = conn.Write(response)
+			check(h.t, errors.Join(err, conn.Close()))
+		})
+	}
+	if len(late) > 0 {
+		h.t.Fatal("the agent did not quote again")
 	}
 	h.awaitAttested(true)
 	h.awaitAnomalies()
