@@ -3,8 +3,11 @@ package verify
 import (
 	"bytes"
 	"crypto"
+	"crypto/sha256"
 	"crypto/sha512"
+	"encoding/binary"
 
+	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 )
 
@@ -36,6 +39,32 @@ func (j *job) readAggregates() {
 			j.reportNoTPM()
 		}
 	}
+}
+
+// startKernel applies a boot_aggregate. One after the first means kexec, which ends every device.
+//
+// Any user can have a file logged under that name, by making its path too long. But a kernel
+// drops a repeat of its own boot_aggregate, so only an equal one proves that another has started.
+func (j *job) startKernel(record *decode.Record, number uint64) {
+	e, s := j.engine, j.stream
+	sum := sha256.Sum256(record.Data)
+	id := binary.BigEndian.Uint64(sum[:])
+	proven := id == s.kernel
+	if s.kernel = id; number == 1 {
+		return
+	}
+	j.reportDevices()
+	for _, t := range s.trackers {
+		e.event.PCR = t.pcr
+		t.Restart(&e.devices, number, proven)
+		j.reportChanged(t)
+	}
+	if proven {
+		s.doubtful = 0
+	}
+	// Nothing proves on which side of this record the events of other PCRs belong.
+	s.doubtful |= allPCRs &^ (1 << pcr.IMA)
+	s.lastChange, s.rulesDue, s.opened = number, true, j.now
 }
 
 func (j *job) reportNoTPM() {

@@ -133,7 +133,7 @@ func (h *Host) decode(r *wire.Reader) {
 func (s *stream) encode(w *wire.Writer) {
 	w.String(s.bootID)
 	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, s.overflowed, s.rulesDue)
-	for _, n := range [...]uint64{s.id, s.next, s.brokenAt, s.lastBad, s.doubtful, s.lastQuote, s.lastChange, s.policy, s.aggregate.record} {
+	for _, n := range [...]uint64{s.id, s.next, s.brokenAt, s.lastBad, s.doubtful, s.lastQuote, s.lastChange, s.policy, s.kernel, s.aggregate.record} {
 		w.Uint(n)
 	}
 	w.Uint(uint64(s.generation))
@@ -154,7 +154,7 @@ func (s *stream) encode(w *wire.Writer) {
 func (s *stream) decode(r *wire.Reader) {
 	s.bootID = r.Text()
 	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &s.overflowed, &s.rulesDue)
-	for _, n := range [...]*uint64{&s.id, &s.next, &s.brokenAt, &s.lastBad, &s.doubtful, &s.lastQuote, &s.lastChange, &s.policy, &s.aggregate.record} {
+	for _, n := range [...]*uint64{&s.id, &s.next, &s.brokenAt, &s.lastBad, &s.doubtful, &s.lastQuote, &s.lastChange, &s.policy, &s.kernel, &s.aggregate.record} {
 		*n = r.Uint()
 	}
 	s.generation, s.raised = uint32(r.Uint()), kindSet(r.Uint())

@@ -213,3 +213,12 @@ func TestTooManyDevicesOrTables(t *testing.T) {
 		t.Errorf("%d devices, and v0 has %d candidates", len(report.Devices), len(d.Candidates))
 	}
 }
+
+func TestFileNamedLikeBootAggregateProvesNoKexec(t *testing.T) {
+	root, imitation := volume{"root", 0}, fileEntry("boot_aggregate")
+	imitation.data[20] ^= 1
+	report := verifyEntries(t, verify.Config{}, root.load(cryptTarget), root.resume(cryptTarget), imitation.sealed())
+	if d := named(t, report, "root"); d.Certain || len(d.Candidates) != 1 {
+		t.Errorf("root may still be there, yet is %+v", d)
+	}
+}

@@ -75,6 +75,10 @@ func (v *visit) checkSilent() bool {
 	h.silent = true
 	at := *v
 	at.now = h.lastSeen.add(limit)
+	if s := at.stream; s != nil && s == h.proven && s.covered() {
+		// No further quote will come to end a rule's grace period.
+		at.judgeDevices(true)
+	}
 	at.raise(finding{
 		kind: hostSilent, cause: strconv.FormatInt(int64(h.lastSeen), 10),
 		message: fmt.Sprintf("The host has sent nothing new for %s, so its devices may have changed unseen. Check that it is up and that its agent reaches the brokers.", limit),

@@ -6,7 +6,6 @@ import (
 
 	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/verify/internal/device"
-	"github.com/imaflow/imaflow/verify/internal/pcr"
 )
 
 // applyRecords reports each new record, and applies the dm events among them in order.
@@ -31,19 +30,12 @@ func (j *job) applyRecords() {
 }
 
 func (j *job) applyMeasurement(i int, number uint64) {
-	e, s, record, f := j.engine, j.stream, &j.records[i], &j.facts[i]
+	e, record, f := j.engine, &j.records[i], &j.facts[i]
 	switch {
 	case record.Violation:
 		j.reportViolation(f, number)
-	case number > 1 && f.flaw == flawless && j.isAggregate(i):
-		j.reportDevices()
-		for _, t := range s.trackers {
-			e.event.PCR = t.pcr
-			t.Restart(&e.devices, number)
-			j.reportChanged(t)
-		}
-		// Nothing proves on which side of this record the events of other PCRs belong.
-		s.doubtful, s.lastChange, s.rulesDue, s.opened = allPCRs&^(1<<pcr.IMA), number, true, j.now
+	case f.flaw == flawless && j.isAggregate(i):
+		j.startKernel(record, number)
 	}
 	if e.config.Measurements {
 		m := &e.measurement

@@ -40,6 +40,8 @@ type stream struct {
 	overflowed bool
 	raised     kindSet
 
+	// kernel identifies the last boot_aggregate.
+	kernel uint64
 	// aggregate is a boot_aggregate that waits for a quote of the PCRs it hashes.
 	aggregate aggregate
 	// lastQuote identifies the last quote accepted.

@@ -331,3 +331,13 @@ func TestFileDoesNotDependOnParts(t *testing.T) {
 		}
 	}
 }
+
+func TestHostThatStopsWithinTheGraceStillLacksItsDevice(t *testing.T) {
+	m, config := newMachine(), deadlines
+	config.Policy = must(verify.ParsePolicy([]byte("version: 1\nrules:\n  - name: root\n    devices: {name: root}\n    required: true\n")))
+	s := newSender(t, config, m.key())
+	s.send("boot", 1, m.records, m.quote(10))
+	wantKinds(t, s.anomalies)
+	s.wait(time.Hour)
+	wantKinds(t, s.anomalies, "required_device_missing", "host_silent")
+}

@@ -64,16 +64,20 @@ func (t *Tracker) Candidates(dst []*Table, d *Device, duplicatesLogged bool) []*
 }
 
 // Restart ends every device, as kexec does. The new kernel logs repeats of the old one's records.
-func (t *Tracker) Restart(w *Workspace, record uint64) {
+// Unless the restart is proven, the devices keep their past, as any other removed one does.
+func (t *Tracker) Restart(w *Workspace, record uint64, proven bool) {
 	for _, d := range slices.Collect(t.Devices()) {
-		if d.gone {
+		if d.gone || !d.Present && !proven {
 			continue
 		}
 		w.touch(d, record)
+		t.finishLoad(w, d)
 		t.setPresent(d, false)
-		d.gone = true
+		d.gone = proven
 	}
-	t.evicted, t.anonymous = nil, nil
+	if proven {
+		t.evicted, t.anonymous = nil, nil
+	}
 	t.enforceLimits(w, nil, record)
 }
 
