@@ -2,6 +2,9 @@ package main
 
 import (
 	"context"
+	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/imaflow/imaflow/cmd/internal/flags"
 	"github.com/imaflow/imaflow/ingest/processor"
@@ -20,6 +23,8 @@ type runCommand struct {
 }
 
 func (c *runCommand) Run(ctx context.Context) error {
+	// A service manager's reload must not end a processor that has no policy to reload.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP)
 	config, err := c.Processor.config()
 	if err != nil {
 		return err

@@ -43,7 +43,7 @@ func (p *processor) consume(ctx context.Context) error {
 	joining := p.health.task("join the group")
 	for joined := false; ; joined = true {
 		generation, err := p.join(ctx, group, joining, joined)
-		if generation == nil {
+		if err != nil {
 			return err
 		}
 		if !joined {
@@ -62,13 +62,13 @@ func (p *processor) consume(ctx context.Context) error {
 	}
 }
 
-// join waits for the next generation. It returns none, and no error, when ctx ends.
+// join waits for the next generation.
 func (p *processor) join(ctx context.Context, group *kafka.ConsumerGroup, joining *task, joinedBefore bool) (*kafka.Generation, error) {
 	for {
 		generation, err := group.Next(ctx)
 		switch {
 		case ctx.Err() != nil:
-			return nil, nil
+			return nil, ctx.Err()
 		case err == nil:
 			joining.report(nil)
 			return generation, nil

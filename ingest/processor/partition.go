@@ -93,6 +93,9 @@ func (p *partition) mark() progress.Mark {
 	m := progress.Mark{Commit: p.read, Read: p.read, ReadTime: p.readTime}
 	for host, h := range p.held {
 		first := &h.records[0]
+		if first.Offset >= p.read {
+			continue // It is from a pass that was cut short.
+		}
 		// Where times are out of order, a read time before a held one could make two partitions wait for each other.
 		m.Commit, m.ReadTime = min(m.Commit, first.Offset), max(m.ReadTime, first.Time)
 		m.Held.Add(host, first.Time)

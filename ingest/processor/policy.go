@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"os/signal"
 	"sync"
@@ -16,17 +17,20 @@ import (
 )
 
 const (
-	policyPoll = 500 * time.Millisecond
+	policyPoll       = 500 * time.Millisecond
+	coarsestFileTime = 2 * time.Second
 	// maxPolicyRead is above the parser's own limit, which gives the better message.
 	maxPolicyRead = 128 << 20
 )
 
-// policyFile follows one file. It compares content, which no way of replacing a file can hide.
+// policyFile follows one file.
 type policyFile struct {
 	*processor
 	// tried is the content last parsed, and seen that of the last look.
 	tried, seen []byte
 	failure     string
+	// settled describes the file as it was when tried, once that has had time to stop changing.
+	settled fs.FileInfo
 }
 
 // watchPolicy loads the policy, and starts a task that keeps it current.
@@ -73,6 +77,11 @@ func (f *policyFile) reload(now bool) {
 
 // load takes new content once it has seen it twice, because half a file can be a valid policy.
 func (f *policyFile) load(now bool) (loaded bool, err error) {
+	info, _ := os.Stat(f.PolicyFile) // Reading reports any error.
+	if old := f.settled; !now && old != nil && info != nil && os.SameFile(old, info) && old.Size() == info.Size() && old.ModTime().Equal(info.ModTime()) {
+		return false, nil
+	}
+	f.settled = nil
 	data, err := readPolicy(f.PolicyFile)
 	if err != nil {
 		f.tried, f.seen = nil, nil
@@ -81,6 +90,9 @@ func (f *policyFile) load(now bool) (loaded bool, err error) {
 	steady := bytes.Equal(data, f.seen)
 	f.seen = data
 	if !now && (!steady || bytes.Equal(data, f.tried)) {
+		if steady && info != nil && time.Since(info.ModTime()).Abs() > coarsestFileTime {
+			f.settled = info
+		}
 		return false, nil
 	}
 	f.tried = data

@@ -81,14 +81,19 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	if err := p.connect(ctx); err != nil {
-		if ctx.Err() != nil {
-			return nil
-		}
-		return err
+		return unlessStopped(ctx, err)
 	}
 	tasks.Go(func() { p.publisher.Run(background, p.BeaconInterval, p.log) })
 	p.log.Info("started", "group", p.Group, "workers", p.Workers, "hash", kernel)
-	return p.consume(ctx)
+	return unlessStopped(ctx, p.consume(ctx))
+}
+
+// unlessStopped drops an error that only says that ctx ended.
+func unlessStopped(ctx context.Context, err error) error {
+	if errors.Is(err, ctx.Err()) {
+		return nil
+	}
+	return err
 }
 
 // startLocal does what needs no server, so that a mistake in it shows at once.

@@ -45,7 +45,7 @@ func (c Client) exchange(ctx context.Context, partition int32, request kmsg.Requ
 	return call.buffer, response.ReadFrom(call.buffer)
 }
 
-func (c *rawCall) ApiKey() protocol.ApiKey { return protocol.ApiKey(c.request.Key()) } //nolint:revive,staticcheck // kafka-go's name
+func (c *rawCall) ApiKey() protocol.ApiKey { return protocol.ApiKey(c.request.Key()) } //nolint:revive // kafka-go's name
 
 func (c *rawCall) Broker(cluster protocol.Cluster) (protocol.Broker, error) {
 	partition, ok := cluster.Topics[c.topic].Partitions[c.partition]

@@ -78,8 +78,8 @@ func TestEveryCodecFromTheMiddleOfABatch(t *testing.T) {
 	var reader HeaderReader
 	for i, want := range sent[2:] {
 		r := &records[i]
-		if fmt.Sprint(r.Offset, r.Time, r.Key, r.Value, reader.Read(r), r.Err) !=
-			fmt.Sprint(want.Offset, want.Timestamp.UnixMilli(), want.Key, want.Value, want.Headers, nil) {
+		if fmt.Sprint(r.Offset, r.Time, string(r.Key), string(r.Value), reader.Read(r), r.Err) !=
+			fmt.Sprint(want.Offset, want.Timestamp.UnixMilli(), string(want.Key), string(want.Value), want.Headers, nil) {
 			t.Errorf("got %+v, want %+v", r, want)
 		}
 	}
