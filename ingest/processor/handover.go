@@ -57,7 +57,7 @@ func (w *worker) patience(m *message, batch *verify.Batch) time.Duration {
 	case known && status.Position.Partition != m.partition.id,
 		usable && m.host.state.OpensGap(batch.BootID, batch.FirstRecord):
 		return w.HandoverTimeout
-	case known && usable && (batch.FirstRecord == 1 || status.Status == verify.Broken && !continues(status, batch.BootID, batch.FirstRecord)):
+	case known && usable && (batch.FirstRecord == 1 || status.Status == verify.Broken):
 		// It would show no gap if the host had moved away and back. That is rare, and reboots are not.
 		return min(w.HandoverTimeout, precautionTime)
 	default:
@@ -65,8 +65,10 @@ func (w *worker) patience(m *message, batch *verify.Batch) time.Duration {
 	}
 }
 
+// continues reports whether nothing of the host's can come before a message. A broken log, which
+// silence may hide, can have been sent again in between.
 func continues(status verify.HostStatus, bootID string, firstRecord uint64) bool {
-	return bootID == status.BootID && firstRecord == status.Records+1
+	return bootID == status.BootID && firstRecord == status.Records+1 && status.Status != verify.Broken && status.Status != verify.Silent
 }
 
 // hold adds a copy of a message to its host's hold.

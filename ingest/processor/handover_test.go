@@ -72,6 +72,23 @@ func TestARebootDoesNotOvertakeAHostThatMovedTwice(t *testing.T) {
 	}
 }
 
+func TestABrokenLogDoesNotOvertakeItsResend(t *testing.T) {
+	s := newSite(t, 2, 2)
+	slow, host := s.hosts[0], s.hosts[1]
+	release := s.stall(slow.ID)
+	defer release()
+	s.start()
+	host.Next()
+	s.send(0, host.Next())
+	s.awaitGap(host)
+	s.send(1, slow.Next())
+	s.send(1, host.Resend())
+	length := s.send(0, host.Next())
+	s.awaitMetric("imaflow_held_messages", 1)
+	release()
+	s.awaitAttested(host, length)
+}
+
 func TestProducersThatDisagreeOnThePartition(t *testing.T) {
 	s := newSite(t, 2, 4)
 	lengths := make([]uint64, len(s.hosts))
