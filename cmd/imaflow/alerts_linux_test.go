@@ -116,6 +116,10 @@ func TestAlertsFollowThroughAnOutageAndNewPartitions(t *testing.T) {
 	fromNow, fromStart := r.alerts("--json"), r.alerts("--json", "--from-start")
 	fromNow.AwaitLog("following")
 	fromStart.AwaitLog("following")
+	accepting := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
+	defer accepting.Close()
+	forwarder := r.alerts("--json", "--alertmanager", accepting.URL)
+	forwarder.AwaitLog("forwarding")
 	r.Stop()
 	fromNow.AwaitLog("retrying")
 	r.Start()
@@ -124,6 +128,7 @@ func TestAlertsFollowThroughAnOutageAndNewPartitions(t *testing.T) {
 	r.publishRaw(2, `{"version":1,"id":"c","kind":"degraded"}`)
 	r.awaitPrinted(fromNow, "b", "c")
 	r.awaitPrinted(fromStart, "a", "b", "c")
+	r.awaitPrinted(forwarder, "b", "c")
 	if code := fromNow.Stop(syscall.SIGINT); code != 0 {
 		t.Errorf("Ctrl-C gave exit code %d", code)
 	}

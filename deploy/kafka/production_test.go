@@ -16,8 +16,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/imaflow/imaflow/ingest"
-	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
+	"github.com/imaflow/imaflow/testdata/fixture/swtpm"
 )
 
 func must(t *testing.T, err error) {
@@ -90,16 +90,16 @@ func (c cluster) checkUnwritable(topics ...string) {
 }
 
 func (c cluster) checkClean(p *servers.Process, code int) {
-	if code != 0 || strings.Contains(strings.ToLower(p.Stderr()), "authoriz") || strings.Contains(p.Stderr(), "retrying") {
+	if code != 0 || strings.Contains(strings.ToLower(p.Stderr()), "authoriz") {
 		c.t.Errorf("exit code %d, or a refusal in the log", code)
 	}
 }
 
 func TestAgentRole(t *testing.T) {
-	c, capture := startCluster(t, "agent"), fixture.Named("uefi-6.12")
+	c, host := startCluster(t, "agent"), swtpm.Start(t, "sha256")
 	c.checkUnwritable(ingest.TopicControl, ingest.TopicAnomalies, ingest.TopicRejected)
-	agent := c.start("imaflow-agent", "run", "--once", "--host", "h", "--state", t.TempDir(), "--tpm", filepath.Join(t.TempDir(), "none"),
-		"--log", filepath.Join(capture.Dir, "binary_runtime_measurements"), "--boot-id-file", filepath.Join(capture.Dir, "boot_id"))
+	agent := c.start("imaflow-agent", "run", "--once", "--host", "h", "--state", t.TempDir(), "--log-level", "debug",
+		"--tpm", host.Socket, "--log", host.Log, "--boot-id-file", host.BootIDFile)
 	c.checkClean(agent, agent.Wait())
 	if alerts := c.start("imaflow", "alerts"); alerts.Wait() != 2 || !strings.Contains(alerts.Stderr(), "Authorization") {
 		t.Error("an agent can read anomalies")

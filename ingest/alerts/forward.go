@@ -13,6 +13,7 @@ import (
 	"github.com/segmentio/kafka-go"
 
 	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/internal/balance"
 )
 
 const (
@@ -53,7 +54,8 @@ type forwarder struct {
 	*reader
 	group string
 	// starts are the offsets at which a new group begins. Any other partition without one is read whole.
-	starts map[int32]int64
+	starts   map[int32]int64
+	balancer balance.RoundRobin
 }
 
 func (f *forwarder) startNewGroupAt(ctx context.Context, ends map[int32]int64) error {
@@ -94,7 +96,7 @@ func (f *forwarder) explain(err error) error {
 func (f *forwarder) consume(ctx context.Context, cluster ingest.Cluster) error {
 	group, err := kafka.NewConsumerGroup(kafka.ConsumerGroupConfig{
 		ID: f.group, Brokers: cluster.Brokers, Dialer: cluster.Dialer(), Topics: []string{ingest.TopicAnomalies},
-		StartOffset: kafka.FirstOffset, WatchPartitionChanges: true, PartitionWatchInterval: watchInterval,
+		StartOffset: kafka.FirstOffset, GroupBalancers: []kafka.GroupBalancer{&f.balancer},
 		SessionTimeout: sessionTimeout, HeartbeatInterval: time.Second, JoinGroupBackoff: time.Second,
 	})
 	if err != nil {
@@ -156,10 +158,17 @@ func (f *forwarder) serve(ctx, current context.Context, generation *kafka.Genera
 		tasks.Go(func() { fail(f.read(ctx, int32(partition.ID), partition.Offset, endless, commit)) })
 	}
 	f.log.Info("forwarding "+ingest.TopicAnomalies, "group", f.group, "partitions", len(assigned))
-	select {
-	case <-current.Done():
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
+	shared := f.balancer.TakeShared()
+	for {
+		select {
+		case <-current.Done():
+			return nil
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(watchInterval):
+			if partitions, _ := f.topic.Leaders(ctx); shared != nil && len(partitions) > *shared {
+				return nil
+			}
+		}
 	}
 }
