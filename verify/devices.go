@@ -167,10 +167,7 @@ func (j *job) reportDevice(t *tracker, d *device.Device, validBefore uint64) {
 		state.InactiveHash = decode.TableHash{Sum: inactive.Hash, Set: true}
 	}
 	if !state.Certain {
-		e.candidates = t.Candidates(e.candidates[:0], d, e.config.DuplicatesLogged)
-		for _, table := range e.candidates {
-			state.Candidates = append(state.Candidates, table.Hash)
-		}
+		state.Candidates = t.Candidates(state.Candidates, d, e.config.DuplicatesLogged)
 	}
 	j.out.Device(state)
 }

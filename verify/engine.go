@@ -44,7 +44,6 @@ type Engine struct {
 	outcome     device.Outcome
 	judged      policy.Event
 	findings    []policy.Finding
-	candidates  []*device.Table
 }
 
 // A roundMark tells the hosts that the present Round has met from those of any other.

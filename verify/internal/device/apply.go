@@ -66,12 +66,18 @@ func (t *Tracker) Apply(w *Workspace, in *Input, out *Outcome) {
 		out.Known = d.Active != nil || d.Inactive != nil || d.loading != nil
 		t.change(w, d, in, out)
 	}
-	out.Evicted = t.enforceLimits(w, out.Device, in.Record)
+	out.Evicted = max(out.Evicted, t.enforceLimits(w, out.Device, in.Record))
 }
 
 // resolve returns the device that a numbered event names, which must be present for the kernel to log it.
 func (t *Tracker) resolve(w *Workspace, in *Input, out *Outcome) *Device {
 	metadata := &in.Event.Device
+	// Most events are about the device that came last, under its present name.
+	if d := t.present.last; d != nil && d.number == numberOf(metadata) && !d.nameGuessed &&
+		bytes.Equal(d.Name(), metadata.Name) && bytes.Equal(d.UUID(), metadata.UUID) {
+		w.touch(d, in.Record)
+		return d
+	}
 	id := identify(metadata.Name, metadata.UUID, numberOf(metadata))
 	t.followUnseenRename(w, &id, in.Record)
 	d, alias := t.find(&id)
@@ -139,9 +145,13 @@ func (t *Tracker) remove(w *Workspace, d *Device, in *Input, out *Outcome) {
 	t.cite(w, d, &event.ActiveHash, event.Device.NumTargets, out)
 	t.cite(w, d, &event.InactiveHash, event.Inactive.NumTargets, out)
 	t.finishLoad(w, d)
+	firstLife := !d.removedBefore
 	t.setPresent(d, false)
 	if w.DuplicatesLogged {
 		d.guarded = guards{}
+	}
+	if firstLife {
+		out.Evicted = t.shelve(w, d)
 	}
 }
 

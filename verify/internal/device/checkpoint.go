@@ -13,8 +13,9 @@ func (t *Tracker) Encode(w *wire.Writer) {
 	w.Uints(t.anonymous)
 	w.Count(t.spent)
 	w.Bytes(t.evicted)
+	t.archive.encode(w)
 	w.Count(t.present.length + t.removed.length)
-	for d := range t.Devices() {
+	for d := range t.devices() {
 		d.encode(w)
 	}
 }
@@ -83,22 +84,22 @@ func (t *Tracker) Decode(r *wire.Reader) {
 		r.Require(len(filter)&(len(filter)-1) == 0, "the filter's size is no power of two")
 		t.evicted = bytes.Clone(filter)
 	}
+	t.archive.decode(r)
 	for left := r.Items(); left > 0 && r.Good(); left-- {
-		t.decodeDevice(r)
+		if d := decodeDevice(r); r.Require(!d.Present || !d.gone && t.byNumber[d.number] == nil, "two devices share a number") {
+			t.adopt(d)
+		}
 	}
 }
 
-func (t *Tracker) decodeDevice(r *wire.Reader) {
+func decodeDevice(r *wire.Reader) *Device {
 	d := &Device{ID: r.Uint(), Record: r.Uint(), number: r.Uint()}
-	var forgotten bool
-	r.Flags(&d.Present, &d.removedBefore, &d.renamedBack, &d.nameGuessed, &forgotten, &d.unexplained, &d.gone, &d.loadLossReported)
+	r.Flags(&d.Present, &d.removedBefore, &d.renamedBack, &d.nameGuessed, &d.forgotten, &d.unexplained, &d.gone, &d.loadLossReported)
 	d.guarded.decode(r)
 	for left := r.Items(); left > 0 && r.Good(); left-- {
 		id := identify(r.Bytes(), r.Bytes(), d.number)
-		t.addAlias(d, &id)
+		d.appendAlias(&id)
 	}
-	// The filter may have filled since the aliases were first added.
-	d.forgotten = forgotten
 	d.current = r.Count(len(d.aliases) - 1)
 
 	for left := r.Items(); left > 0 && r.Good(); left-- {
@@ -106,23 +107,16 @@ func (t *Tracker) decodeDevice(r *wire.Reader) {
 		p.decode(r)
 		r.Require(p.rows > 0 && p.end() > p.first, "a piece has no targets")
 		d.pieces = append(d.pieces, p)
-		t.hold(d, len(p.payload))
+		d.bytes += len(p.payload)
 	}
 	d.loading = wire.Reference(r, d.pieces)
 	for left := r.Items(); left > 0 && r.Good(); left-- {
 		table := decodeTable(r, d.pieces)
 		d.tables = append(d.tables, table)
-		t.hold(d, len(table.whole))
+		d.bytes += len(table.whole)
 	}
 	d.Active, d.Inactive = wire.Reference(r, d.tables), wire.Reference(r, d.tables)
-
-	if !r.Require(!d.Present || !d.gone && t.byNumber[d.number] == nil, "two devices share a number") {
-		return
-	}
-	t.listOf(d).push(d)
-	if d.Present {
-		t.byNumber[d.number] = d
-	}
+	return d
 }
 
 func decodeTable(r *wire.Reader, pieces []*piece) *Table {

@@ -21,7 +21,15 @@ func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, pr
 		}
 		return described[table]
 	}
-	for d := range t.Devices() {
+	all := slices.Collect(t.devices())
+	var archived []*Device
+	for entry := range t.archive.all() {
+		if d := entry.open(); d != nil {
+			archived = append(archived, d)
+		}
+	}
+	all = slices.Insert(all, t.present.length, archived...)
+	for _, d := range all {
 		if presentOnly && !d.Present {
 			break
 		}
@@ -38,7 +46,7 @@ func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, pr
 			view.Inactive, view.Candidates = loading, append(view.Candidates, loading)
 		}
 		if !view.Certain {
-			for _, table := range t.Candidates(nil, d, w.DuplicatesLogged && !doubtful) {
+			for _, table := range d.candidates(all[t.present.length:], w.DuplicatesLogged && !doubtful) {
 				view.Candidates = append(view.Candidates, describe(table))
 			}
 			view.OtherNames = d.otherNames()
@@ -46,6 +54,17 @@ func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, pr
 		dst = append(dst, view)
 	}
 	return dst
+}
+
+// candidates returns the tables whose hashes Tracker.Candidates gives.
+func (d *Device) candidates(removed []*Device, duplicatesLogged bool) []*Table {
+	tables := slices.Collect(d.ownCandidates(duplicatesLogged))
+	for i := 0; d.mayBeDisplaced(duplicatesLogged) && i < len(removed); i++ {
+		if other := removed[i]; other.number == d.number && !other.gone {
+			tables = append(tables, other.tables...)
+		}
+	}
+	return tables
 }
 
 func (d *Device) otherNames() (names []string) {

@@ -9,6 +9,7 @@ import (
 // Tracker holds the devices that the events of one PCR describe. Its zero value is empty.
 type Tracker struct {
 	present, removed list
+	archive          archive
 	byAlias          map[uint64]*Device
 	// byNumber holds the present devices.
 	byNumber map[uint64]*Device
@@ -28,11 +29,11 @@ const deviceOverhead = 512
 
 // Size returns about the bytes held.
 func (t *Tracker) Size() int {
-	return t.bytes + deviceOverhead*(t.present.length+t.removed.length) + len(t.evicted)
+	return t.bytes + deviceOverhead*(t.present.length+t.removed.length) + len(t.evicted) + archivedSize*len(t.archive.entries)
 }
 
-// Devices yields the present devices, then the removed ones, each the oldest first.
-func (t *Tracker) Devices() iter.Seq[*Device] {
+// devices yields the present devices, then the removed ones outside the archive, each the oldest first.
+func (t *Tracker) devices() iter.Seq[*Device] {
 	return func(yield func(*Device) bool) {
 		for _, d := range [...]*Device{t.present.first, t.removed.first} {
 			for ; d != nil; d = d.next {
@@ -44,20 +45,38 @@ func (t *Tracker) Devices() iter.Seq[*Device] {
 	}
 }
 
-// Candidates appends the tables that an uncertain device may have.
-func (t *Tracker) Candidates(dst []*Table, d *Device, duplicatesLogged bool) []*Table {
-	for _, table := range d.tables {
-		if !duplicatesLogged || table == d.Active || table.mayBeLive() || d.unexplained {
-			dst = append(dst, table)
+// ownCandidates yields those of its own tables that an uncertain device may have.
+func (d *Device) ownCandidates(duplicatesLogged bool) iter.Seq[*Table] {
+	return func(yield func(*Table) bool) {
+		for _, table := range d.tables {
+			if (!duplicatesLogged || table == d.Active || table.mayBeLive() || d.unexplained) && !yield(table) {
+				return
+			}
 		}
 	}
-	if duplicatesLogged || !d.Present || !d.mayHaveVanished() {
+}
+
+// mayBeDisplaced reports whether an earlier holder of its number may have taken that back.
+func (d *Device) mayBeDisplaced(duplicatesLogged bool) bool {
+	return !duplicatesLogged && d.Present && d.mayHaveVanished()
+}
+
+// Candidates appends the hashes of the tables that an uncertain device may have.
+func (t *Tracker) Candidates(dst [][32]byte, d *Device, duplicatesLogged bool) [][32]byte {
+	for table := range d.ownCandidates(duplicatesLogged) {
+		dst = append(dst, table.Hash)
+	}
+	if !d.mayBeDisplaced(duplicatesLogged) {
 		return dst
 	}
-	// An earlier holder of its number may have taken it back.
+	for entry := range t.archive.all() {
+		if entry.number == d.number && len(entry.data) > 0 {
+			dst = append(dst, entry.table)
+		}
+	}
 	for other := t.removed.first; other != nil; other = other.next {
-		if other.number == d.number && !other.gone {
-			dst = append(dst, other.tables...)
+		for i := 0; other.number == d.number && !other.gone && i < len(other.tables); i++ {
+			dst = append(dst, other.tables[i].Hash)
 		}
 	}
 	return dst
@@ -66,7 +85,10 @@ func (t *Tracker) Candidates(dst []*Table, d *Device, duplicatesLogged bool) []*
 // Restart ends every device, as kexec does. The new kernel logs repeats of the old one's records.
 // Unless the restart is proven, the devices keep their past, as any other removed one does.
 func (t *Tracker) Restart(w *Workspace, record uint64, proven bool) {
-	for _, d := range slices.Collect(t.Devices()) {
+	if proven {
+		t.recallAll()
+	}
+	for _, d := range slices.Collect(t.devices()) {
 		if d.gone || !d.Present && !proven {
 			continue
 		}
@@ -86,6 +108,9 @@ func (t *Tracker) find(id *identity) (d *Device, alias int) {
 		if alias = d.findAlias(id); alias >= 0 {
 			return d, alias
 		}
+	}
+	if d = t.recall(id); d != nil {
+		return d, d.findAlias(id)
 	}
 	return nil, -1
 }
@@ -110,18 +135,34 @@ func (t *Tracker) create(w *Workspace, id *identity, record uint64) *Device {
 }
 
 func (t *Tracker) addAlias(d *Device, id *identity) int {
+	t.index(d, id.key)
+	d.forgotten = d.forgotten || t.wasEvicted(id.key)
+	t.bytes += len(id.name) + len(id.uuid)
+	return d.appendAlias(id)
+}
+
+func (t *Tracker) index(d *Device, key uint64) {
 	if t.byAlias == nil {
 		t.byAlias, t.byNumber = map[uint64]*Device{}, map[uint64]*Device{}
 	}
 	// Names chosen to share a key get no index entry, and are never certain.
-	if t.byAlias[id.key] == nil {
-		t.byAlias[id.key] = d
+	if t.byAlias[key] == nil {
+		t.byAlias[key] = d
 	} else {
 		d.forgotten = true
 	}
-	d.forgotten = d.forgotten || t.wasEvicted(id.key)
-	t.bytes += len(id.name) + len(id.uuid)
-	return d.appendAlias(id)
+}
+
+// adopt adds a device that was decoded.
+func (t *Tracker) adopt(d *Device) {
+	for i := range d.aliases {
+		t.index(d, d.aliases[i].key)
+	}
+	t.bytes += d.bytes
+	t.listOf(d).push(d)
+	if d.Present {
+		t.byNumber[d.number] = d
+	}
 }
 
 func (t *Tracker) setPresent(d *Device, present bool) {

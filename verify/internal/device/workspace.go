@@ -2,7 +2,8 @@ package device
 
 // Limits bound what one Tracker holds.
 type Limits struct {
-	// Present and Removed count devices, Tables and Names the history of each.
+	// Present and Removed count devices, Tables and Names the history of each. The archive holds
+	// as many removed devices again.
 	Present, Removed, Tables, Names int
 	// DeviceBytes and Bytes bound the payloads held for a device and for all.
 	DeviceBytes, Bytes int

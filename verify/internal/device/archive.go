@@ -1,0 +1,136 @@
+package device
+
+import (
+	"bytes"
+	"encoding/binary"
+	"iter"
+
+	"github.com/imaflow/imaflow/verify/internal/wire"
+)
+
+// An archive holds, already encoded, the removed devices that had one name, one table and one
+// life. On a host that churns they are nearly all, and hardly any returns. As objects they would
+// miss the cache at every eviction and checkpoint, and burden the garbage collector.
+type archive struct {
+	// entries is a ring once it is full, with its oldest at next.
+	entries []archived
+	next    int
+	// tags holds a byte of each entry's key, for a quick search.
+	tags []byte
+}
+
+// An archived device has no data once it has returned.
+type archived struct {
+	key, number uint64
+	table       [32]byte
+	data        []byte
+}
+
+const (
+	// maxArchived keeps the entries about equal, so that one's buffer serves the next.
+	maxArchived = 1024
+	// archivedSize is what a verity device takes, the largest of the usual ones.
+	archivedSize = 768
+)
+
+func tagOf(key uint64) byte { return byte(key >> 56) }
+
+// all yields the entries, the oldest first.
+func (a *archive) all() iter.Seq[*archived] {
+	return func(yield func(*archived) bool) {
+		for _, part := range [...][]archived{a.entries[a.next:], a.entries[:a.next]} {
+			for i := range part {
+				if !yield(&part[i]) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// open returns a copy of the device, or nil if there is none.
+func (e *archived) open() *Device {
+	if len(e.data) == 0 {
+		return nil
+	}
+	r := wire.NewReader(e.data)
+	if d := decodeDevice(r); r.Finish() == nil && !d.Present {
+		return d
+	}
+	return nil
+}
+
+// shelve moves a device that has just been removed for the first time to the archive, if it fits.
+func (t *Tracker) shelve(w *Workspace, d *Device) (evicted Eviction) {
+	if len(d.aliases) != 1 || len(d.tables) != 1 || len(d.pieces) > 0 || d.bytes > maxArchived {
+		return EvictedNothing
+	}
+	a, at := &t.archive, t.archive.next
+	if len(a.entries) < w.Limits.Removed {
+		at = len(a.entries)
+		a.entries, a.tags = append(a.entries, archived{data: make([]byte, 0, archivedSize)}), append(a.tags, 0)
+	} else {
+		a.next = (at + 1) % len(a.entries)
+	}
+	entry := &a.entries[at]
+	if len(entry.data) > 0 {
+		t.markEvicted(w, entry.key)
+		evicted = EvictedHistory
+	}
+	out := wire.Writer{Data: entry.data[:0]}
+	d.encode(&out)
+	*entry = archived{key: d.aliases[0].key, number: d.number, table: d.tables[0].Hash, data: out.Data}
+	a.tags[at] = tagOf(entry.key)
+	t.drop(w, d)
+	return evicted
+}
+
+// recall brings back the archived device of that identity, and returns it or nil.
+func (t *Tracker) recall(id *identity) *Device {
+	a := &t.archive
+	for at := 0; ; at++ {
+		skipped := bytes.IndexByte(a.tags[at:], tagOf(id.key))
+		if skipped < 0 {
+			return nil
+		}
+		at += skipped
+		if entry := &a.entries[at]; entry.key == id.key {
+			if d := entry.open(); d != nil && d.findAlias(id) >= 0 {
+				entry.data = entry.data[:0]
+				t.adopt(d)
+				return d
+			}
+		}
+	}
+}
+
+// recallAll empties the archive.
+func (t *Tracker) recallAll() {
+	for entry := range t.archive.all() {
+		if d := entry.open(); d != nil {
+			t.adopt(d)
+		}
+	}
+	t.archive = archive{}
+}
+
+func (a *archive) encode(w *wire.Writer) {
+	w.Count(len(a.entries))
+	for entry := range a.all() {
+		w.Data = binary.LittleEndian.AppendUint64(w.Data, entry.key)
+		w.Uint(entry.number)
+		w.Fixed(entry.table[:])
+		w.Bytes(entry.data)
+	}
+}
+
+func (a *archive) decode(r *wire.Reader) {
+	for left := r.Items(); left > 0 && r.Good(); left-- {
+		var key [8]byte
+		copy(key[:], r.Fixed(len(key)))
+		entry := archived{key: binary.LittleEndian.Uint64(key[:]), number: r.Uint()}
+		copy(entry.table[:], r.Fixed(len(entry.table)))
+		entry.data = bytes.Clone(r.Bytes())
+		a.entries, a.tags = append(a.entries, entry), append(a.tags, tagOf(entry.key))
+	}
+}
