@@ -22,6 +22,9 @@ const (
 type EngineOptions struct {
 	// Workers share the hosts. The default is one.
 	Workers int
+	// QuoteAfter holds back each host's quotes until the clock has stopped, for a comparison with
+	// what checks no signature. The last one still has to attest every record.
+	QuoteAfter bool
 	// Allocate adds an allocation to every event, to show that the gate sees one.
 	Allocate bool
 }
@@ -37,6 +40,10 @@ func (w *Workload) Engine(options EngineOptions) (Subject, error) {
 		}
 	}
 	wantEvents := Events(w.Warm) + Events(w.Timed)
+	timed, after := w.Timed, []bench.Message(nil)
+	if options.QuoteAfter {
+		timed, after = withholdQuotes(w.Timed, len(keys))
+	}
 	return func(profile io.Writer) (Sample, error) {
 		hosts := make([]*verify.Host, len(keys))
 		for i, h := range w.Fleet.Hosts {
@@ -58,12 +65,25 @@ func (w *Workload) Engine(options EngineOptions) (Subject, error) {
 			group.Wait()
 		}
 		feed(w.Warm)
-		sample, err := w.timed(profile, func() { feed(w.Timed) })
+		sample, err := w.timed(profile, func() { feed(timed) })
 		if err != nil {
 			return sample, err
 		}
+		feed(after)
 		return sample, w.check(workers, hosts, wantEvents)
 	}, nil
+}
+
+// withholdQuotes returns the messages without their quotes, and each host's last quote on its own.
+func withholdQuotes(messages []bench.Message, hosts int) (unquoted, quotes []bench.Message) {
+	unquoted, quotes = slices.Clone(messages), slices.Clone(messages[len(messages)-hosts:])
+	for i := range unquoted {
+		unquoted[i].Quote, unquoted[i].Signature, unquoted[i].Nonce = nil, nil, nil
+	}
+	for i := range quotes {
+		quotes[i].FirstRecord, quotes[i].Records = quotes[i].FirstRecord+uint64(quotes[i].Count), nil
+	}
+	return unquoted, quotes
 }
 
 func (w *Workload) check(workers []*worker, hosts []*verify.Host, wantEvents int) error {
