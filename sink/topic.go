@@ -2,7 +2,6 @@ package sink
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -13,6 +12,7 @@ import (
 	"github.com/segmentio/kafka-go"
 
 	"github.com/imaflow/imaflow/sink/internal/column"
+	"github.com/imaflow/imaflow/sink/internal/jsonvalue"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -84,7 +84,7 @@ func NewAnomalyTopic(brokers []string, transport kafka.RoundTripper, topic strin
 // Anomaly adds a to the next flush. Long texts are cut, so that the broker takes every message.
 func (t *AnomalyTopic) Anomaly(a *verify.Anomaly) {
 	m := newAnomalyMessage(a)
-	value, err := json.Marshal(m)
+	value, err := jsonvalue.Marshal(m)
 	if err != nil {
 		panic(err) // It holds only strings, integers and a time in range.
 	}

@@ -56,7 +56,10 @@ func (c *verifyCommand) Run() (err error) {
 
 	out := bufio.NewWriter(os.Stdout)
 	if c.JSON {
-		err = json.NewEncoder(out).Encode(report)
+		var object []byte
+		if object, err = json.Marshal(report); err == nil {
+			_, err = out.Write(append(appendTerminalSafeJSON(nil, object), '\n'))
+		}
 	} else {
 		printVerdict(out, report, &config.Evidence, c.All)
 	}

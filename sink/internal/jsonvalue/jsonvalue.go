@@ -106,13 +106,32 @@ func appendString(dst []byte, text string) []byte {
 			dst = append(dst, `\t`...)
 		case !strconv.IsPrint(r):
 			// JSON allows some of these bare, but the output may go to a terminal.
-			for _, unit := range utf16.AppendRune(nil, r) {
-				dst = fmt.Appendf(dst, `\u%04x`, unit)
-			}
+			dst = appendEscape(dst, r)
 		default:
 			dst = append(dst, text[:size]...)
 		}
 		text = text[size:]
 	}
 	return append(dst, '"')
+}
+
+func appendEscape(dst []byte, r rune) []byte {
+	for _, unit := range utf16.AppendRune(nil, r) {
+		dst = fmt.Appendf(dst, `\u%04x`, unit)
+	}
+	return dst
+}
+
+// Marshal is json.Marshal, but also escapes the control and direction characters that JSON lets through.
+func Marshal[T any](value T) ([]byte, error) {
+	bare, err := json.Marshal(value)
+	escaped := make([]byte, 0, len(bare))
+	for _, r := range string(bare) {
+		if strconv.IsPrint(r) {
+			escaped = utf8.AppendRune(escaped, r)
+		} else {
+			escaped = appendEscape(escaped, r)
+		}
+	}
+	return escaped, err
 }
