@@ -17,7 +17,14 @@ func (j *job) trackEvent() {
 	if t == nil {
 		*outcome = device.Outcome{Name: e.dm.Device.Name, UUID: e.dm.Device.UUID, Evicted: device.EvictedPresent}
 	} else {
+		limits := &e.devices.Limits
+		bytes, deviceBytes := limits.Bytes, limits.DeviceBytes
+		if e.file == nil {
+			limits.Bytes = j.host.room(t)
+			limits.DeviceBytes = min(deviceBytes, limits.Bytes)
+		}
 		t.Apply(&e.devices, &device.Input{Record: event.Record, Event: &e.dm, Payload: event.Payload, Hash: event.TableHash.Sum}, outcome)
+		limits.Bytes, limits.DeviceBytes = bytes, deviceBytes
 	}
 	s.lastChange, s.rulesDue = event.Record, true
 

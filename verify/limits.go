@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/imaflow/imaflow/verify/internal/device"
+	"github.com/imaflow/imaflow/verify/internal/pcr"
 )
 
 const (
@@ -20,6 +21,8 @@ const (
 	maxPositions = 8
 	// maxTrackers is how many PCRs of one boot may hold dm events that are followed.
 	maxTrackers = 4
+	// minTrackerBytes is left to each of them when the host's other boots and PCRs have taken the rest.
+	minTrackerBytes = 1 << 20
 
 	// anomalyBudget is how many anomalies of one kind and severity a host may raise in a budgetPeriod.
 	anomalyBudget = 1000
@@ -52,3 +55,20 @@ var (
 		DeviceBytes: 16 << 20, Bytes: 64 << 20, FilterBytes: 1 << 20,
 	}
 )
+
+// room returns the logged bytes that one of the host's trackers may hold. PCR 10 of the attested
+// boot has the limit to itself. All others share it once more, since anyone can claim boots and PCRs.
+func (h *Host) room(wanted *tracker) int {
+	room := streamLimits.Bytes
+	for _, s := range h.streams {
+		for _, t := range s.trackers {
+			switch attested := s == h.proven && t.pcr == pcr.IMA; {
+			case attested && t == wanted:
+				return streamLimits.Bytes
+			case !attested && t != wanted:
+				room -= t.Size()
+			}
+		}
+	}
+	return max(room, minTrackerBytes)
+}
