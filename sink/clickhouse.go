@@ -112,44 +112,6 @@ func (c *ClickHouse) catchUp(ctx context.Context, conn *native.Conn, table strin
 	return conn.Exec(ctx, "SYSTEM SYNC REPLICA "+table+" LIGHTWEIGHT")
 }
 
-// Checkpoints implements Store.
-func (c *ClickHouse) Checkpoints(ctx context.Context, hosts []string, found func(host string, checkpoint []byte) error) error {
-	if len(hosts) == 0 {
-		return nil
-	}
-	var wanted, host, checkpoint proto.ColStr
-	wanted.AppendArr(hosts)
-	// The connection may run the query twice, and must not take found's error for its own.
-	seen := make(map[string]bool, len(hosts))
-	var refused error
-	query := ch.Query{
-		Body:          "SELECT host, checkpoint FROM host_rows FINAL WHERE host IN wanted",
-		ExternalTable: "wanted",
-		ExternalData:  []proto.InputColumn{{Name: "host", Data: &wanted}},
-		Settings:      []ch.Setting{ch.SettingInt("max_block_size", 1024)},
-		Result:        proto.Results{{Name: "host", Data: &host}, {Name: "checkpoint", Data: &checkpoint}},
-		OnResult: func(context.Context, proto.Block) error {
-			for i := 0; i < host.Rows() && refused == nil; i++ {
-				if id := host.Row(i); !seen[id] {
-					seen[id] = true
-					refused = found(id, checkpoint.RowBytes(i))
-				}
-			}
-			return nil
-		},
-	}
-	err := c.with(ctx, "read checkpoints", func(conn *native.Conn) error {
-		if err := c.catchUp(ctx, conn, "host_rows"); err != nil {
-			return err
-		}
-		return conn.Do(ctx, query)
-	})
-	if refused != nil {
-		return refused
-	}
-	return err
-}
-
 // Overdue implements Store.
 func (c *ClickHouse) Overdue(ctx context.Context, partitions []int32, now time.Time, limit int) ([]string, error) {
 	if len(partitions) == 0 || limit <= 0 {

@@ -89,7 +89,8 @@ func (w *worker) changed(host *resident) {
 	if host.changedIn != w.out.number {
 		host.changedIn = w.out.number
 		w.dirty = append(w.dirty, host)
-		w.dirtyBytes += host.size
+		// One large host must not fill the output, or each of its messages would cost a checkpoint.
+		w.dirtyBytes += min(host.size, flushHostBytes/2)
 	}
 }
 

@@ -129,17 +129,14 @@ func (w *worker) releasePartition(ctx context.Context, p *partition, r *review) 
 			}
 		}
 	}
-	if err := w.load(ctx, due); err != nil {
-		return err
-	}
 	var released []message
-	for _, host := range due {
+	err := w.visit(ctx, due, func(host *resident) {
 		h := p.held[host.id]
 		givenUp := r.givesUp(h)
 		// What other partitions hold back is rarely this host's, and cannot be if nothing is missing.
 		h.apart = !continues(host.state.Status(), h.bootID, h.firstRecord)
 		if !givenUp && h.apart && !r.othersStored(host.id, &h.records[0]) {
-			continue
+			return
 		}
 		if givenUp {
 			w.sampled.Warn("a host has stopped waiting for older messages on other partitions", "host", host.id, "partition", p.id)
@@ -151,9 +148,11 @@ func (w *worker) releasePartition(ctx context.Context, p *partition, r *review) 
 		}
 		delete(p.held, host.id)
 		p.heldBytes -= h.size
-	}
+	})
 	w.metrics.held.Sub(float64(len(released)))
-	err := w.handle(ctx, released)
+	if err == nil {
+		err = w.handle(ctx, released)
+	}
 	if err != nil {
 		// The messages are neither held nor applied, so the partition's mark must not move again.
 		p.read = -1

@@ -64,17 +64,13 @@ func (w *worker) checkLiveness(ctx context.Context) error {
 			hosts = append(hosts, w.hosts.get(id))
 		}
 	}
-	if err := w.load(ctx, hosts); err != nil {
-		return err
-	}
-	for _, host := range hosts {
+	return w.visit(ctx, hosts, func(host *resident) {
 		w.focus = focus{host: host}
 		if host.damaged == nil && liesIn(host, partitions) && w.round.engine.Tick(host.state, upTo.UTC(), w.out) {
 			w.changed(host)
 		}
-	}
-	w.focus = focus{}
-	return nil
+		w.focus = focus{}
+	})
 }
 
 // liesIn is false for a host that has moved since its status was stored.

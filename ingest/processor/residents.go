@@ -1,17 +1,11 @@
 package processor
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"slices"
-
 	"github.com/imaflow/imaflow/ingest/internal/keydir"
 	"github.com/imaflow/imaflow/verify"
 )
 
 const (
-	hostsPerQuery = 4096
 	// residentOverhead is about what a resident takes beside its state: itself, its ids and its key.
 	residentOverhead = 768
 )
@@ -24,6 +18,9 @@ type resident struct {
 	// starting afresh would forget its pinned key and its TPM's clock.
 	damaged   error
 	enrolment keydir.Enrolment
+	// stale means that the store may have newer state, of about storedSize bytes if that is known.
+	stale      bool
+	storedSize int64
 
 	// changedIn is the output that holds its last change.
 	changedIn    uint64
@@ -61,7 +58,7 @@ func (r *residents) find(id []byte) *resident {
 }
 
 func (r *residents) add(id string) *resident {
-	host := &resident{id: id, state: verify.NewHost(id)}
+	host := &resident{id: id, state: verify.NewHost(id), stale: true}
 	r.byID[id] = host
 	r.link(host)
 	r.measure(host)
@@ -104,6 +101,18 @@ func (r *residents) evict(stored uint64) bool {
 	return true
 }
 
+// shed is evict for the middle of a pass, when messages point at the residents: it drops only their state.
+func (r *residents) shed(stored uint64) bool {
+	for host := r.ring.newer; host != &r.ring && r.bytes > r.maxBytes; host = host.newer {
+		if host.changedIn <= stored && host.state.Status().Version != 0 {
+			host.state, host.stale, host.storedSize = verify.NewHost(host.id), true, host.size
+			r.measure(host)
+			r.metrics.evictions.Inc()
+		}
+	}
+	return r.bytes <= r.maxBytes
+}
+
 func (r *residents) drop() {
 	r.byID, r.bytes = nil, 0
 	r.report()
@@ -114,51 +123,4 @@ func (r *residents) report() {
 	r.metrics.residents.Add(float64(count - r.reportedCount))
 	r.metrics.residentBytes.Add(float64(r.bytes - r.reportedBytes))
 	r.reportedCount, r.reportedBytes = count, r.bytes
-}
-
-// load gives each host its stored state, unless the one in memory is as new.
-func (w *worker) load(ctx context.Context, hosts []*resident) error {
-	for group := range slices.Chunk(hosts, hostsPerQuery) {
-		ids := make([]string, len(group))
-		for i, host := range group {
-			ids[i] = host.id
-		}
-		err := w.loading.retry(ctx, storeTimeout, func(ctx context.Context) error {
-			var refused error
-			err := w.Store.Checkpoints(ctx, ids, func(id string, checkpoint []byte) error {
-				refused = w.restore(w.hosts.byID[id], checkpoint)
-				return refused
-			})
-			if refused != nil {
-				return final{refused}
-			}
-			return err
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (w *worker) restore(host *resident, checkpoint []byte) error {
-	state, err := restoreHost(host.id, checkpoint)
-	switch {
-	case errors.Is(err, verify.ErrNewerCheckpoint):
-		return fmt.Errorf("host %q: %w: upgrade this processor", host.id, err)
-	case err != nil:
-		if host.damaged == nil {
-			w.sampled.Error("a checkpoint cannot be read, so its host's messages are rejected", "host", host.id, "error", err)
-		}
-		host.damaged = fmt.Errorf("the host's checkpoint cannot be read: %w", err)
-	case state.Status().Version > host.state.Status().Version:
-		host.state, host.damaged = state, nil
-		w.hosts.measure(host)
-	}
-	return nil
-}
-
-func restoreHost(id string, checkpoint []byte) (state *verify.Host, err error) {
-	defer catch(&err)
-	return verify.RestoreHost(id, checkpoint)
 }

@@ -1,8 +1,10 @@
 package processor
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"iter"
 	"sync"
 	"time"
 
@@ -185,13 +187,14 @@ func (w *worker) gatherFrom(p *partition) (size int) {
 // handle applies, holds or rejects each message. It goes in waves of one message a host: each is
 // then checked against its host's latest state, and the hosts' PCR chains run side by side.
 func (w *worker) handle(ctx context.Context, messages []message) error {
-	wave, absent := w.queueByHost(messages)
-	if err := w.load(ctx, absent); err != nil {
-		return err
-	}
-	for len(wave) > 0 {
+	for wave := w.queueByHost(messages); len(wave) > 0; {
 		following := wave[:0]
-		for _, m := range wave {
+		for i, m := range wave {
+			if m.host.stale {
+				if err := w.load(ctx, senders(wave[i:])); err != nil {
+					return err
+				}
+			}
 			w.admit(m)
 			if m.next != nil {
 				following = append(following, m.next)
@@ -199,7 +202,7 @@ func (w *worker) handle(ctx context.Context, messages []message) error {
 			if w.round.full() {
 				w.verifyRound()
 			}
-			if err := w.flushIfFull(ctx); err != nil {
+			if err := w.makeRoom(ctx); err != nil {
 				return err
 			}
 		}
@@ -209,18 +212,27 @@ func (w *worker) handle(ctx context.Context, messages []message) error {
 	return nil
 }
 
-// queueByHost links each host's messages. It returns the first of each, and the hosts not in memory.
-func (w *worker) queueByHost(messages []message) (first []*message, absent []*resident) {
+func senders(messages []*message) iter.Seq[*resident] {
+	return func(yield func(*resident) bool) {
+		for _, m := range messages {
+			if !yield(m.host) {
+				return
+			}
+		}
+	}
+}
+
+// queueByHost links each host's messages, and returns the first of each.
+func (w *worker) queueByHost(messages []message) (first []*message) {
 	for i := range messages {
 		m := &messages[i]
 		if m.host = w.hosts.find(m.Key); m.host == nil {
 			var parsed ingest.Message
 			if err := parsed.Unmarshal(m.Key, nil, nil); parsed.Host == "" {
-				w.reject(m, err)
+				w.reject(m, cmp.Or(m.Err, err))
 				continue
 			}
 			m.host = w.hosts.add(parsed.Host)
-			absent = append(absent, m.host)
 		}
 		if m.host.last == nil {
 			first = append(first, m)
@@ -232,5 +244,5 @@ func (w *worker) queueByHost(messages []message) (first []*message, absent []*re
 	for _, m := range first {
 		m.host.last = nil
 	}
-	return first, absent
+	return first
 }
