@@ -70,6 +70,7 @@ func StartKafka(cfg KafkaConfig) (_ *Kafka, err error) {
 		return nil, err
 	}
 	stampAppendTime(k.cluster)
+	expireGhosts(k.cluster)
 	k.listener.open()
 	return k, nil
 }
