@@ -126,8 +126,11 @@ func (f *forwarder) consume(ctx context.Context, cluster ingest.Cluster) error {
 
 // leave does not wait long for a dead broker.
 func leave(group *kafka.ConsumerGroup) {
-	left := make(chan error, 1)
-	go func() { left <- group.Close() }()
+	left := make(chan struct{})
+	go func() {
+		_ = group.Close()
+		close(left)
+	}()
 	select {
 	case <-left:
 	case <-time.After(leaveTimeout):
