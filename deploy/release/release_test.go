@@ -85,7 +85,7 @@ func checkStatic(t *testing.T, path string, machine elf.Machine) {
 func TestInstallFromGit(t *testing.T) {
 	dir := t.TempDir()
 	shell(t, dir, `git clone --quiet "file://$REPO" clone
-		GOBIN=$PWD/bin CGO_ENABLED=0 go -C clone install -trimpath ./cmd/imaflow ./cmd/imaflow-agent
+		GOBIN=$PWD/bin CGO_ENABLED=0 go -C clone install -trimpath -buildvcs=true ./cmd/imaflow ./cmd/imaflow-agent
 		rm -rf clone`)
 	expect(t, dir, `bin/imaflow --version; bin/imaflow-agent --version`, `^imaflow v\d.*\nimaflow-agent v\d`)
 	expect(t, dir, `bin/imaflow demo --exit`, demoAnswers)
