@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/segmentio/kafka-go"
@@ -96,7 +97,8 @@ func (c Client) Start(ctx context.Context, partition int32) (int64, error) {
 	return offsets[partition], err
 }
 
-// Ends returns, for every partition, the offset after the last record that can be read.
+// Ends returns, for every partition, the offset after the last record that can be read. That is
+// math.MaxInt64 for one that is too new for the cached metadata.
 func (c Client) Ends(ctx context.Context) (map[int32]int64, error) {
 	leaders, err := c.Leaders(ctx)
 	if err != nil {
@@ -106,7 +108,18 @@ func (c Client) Ends(ctx context.Context) (map[int32]int64, error) {
 	for partition, leader := range leaders {
 		byLeader[leader] = append(byLeader[leader], partition)
 	}
+	request := kmsg.NewPtrMetadataRequest()
+	request.Topics, request.AllowAutoTopicCreation = []kmsg.MetadataRequestTopic{{Topic: &c.Topic}}, false
+	var fresh kmsg.MetadataResponse
+	if _, err := c.exchange(ctx, 0, request, &fresh, nil); err != nil {
+		return nil, err
+	}
 	ends := make(map[int32]int64)
+	for _, topic := range fresh.Topics {
+		for _, partition := range topic.Partitions {
+			ends[partition.Partition] = math.MaxInt64
+		}
+	}
 	for _, partitions := range byLeader {
 		if err := c.listOffsets(ctx, partitions, latest, ends); err != nil {
 			return nil, err

@@ -118,6 +118,17 @@ func TestOnlyCommittedRecordsAreRead(t *testing.T) {
 	}
 }
 
+func TestEndsCountsAPartitionAsSoonAsItIsAdded(t *testing.T) {
+	broker, client := newTopic(t)
+	client.Kafka.Transport.(*kafka.Transport).MetadataTTL = 1000 * time.Hour
+	_, err := client.Ends(t.Context())
+	check(t, err)
+	broker.AddPartitions("test", 2)
+	if ends, err := client.Ends(t.Context()); err != nil || len(ends) != 2 || ends[0] != 0 {
+		t.Errorf("ends = %v, %v", ends, err)
+	}
+}
+
 func TestAProducerCannotChooseTheBrokersTime(t *testing.T) {
 	broker, client := newTopic(t, "message.timestamp.type", "LogAppendTime")
 	before := time.Now()
