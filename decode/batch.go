@@ -34,6 +34,8 @@ type Batch struct {
 	folded  []byte // one ASCII record with CRLF turned into LF
 	// littleLead counts the ASCII records shown to be little-endian, less those shown not to be.
 	littleLead int
+	// touched keeps the compiler from dropping reads that only fill the cache.
+	touched byte
 }
 
 // Error says where a log stops making sense.

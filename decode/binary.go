@@ -6,7 +6,11 @@ import (
 	"math/bits"
 )
 
-const maxTemplateName = 255
+const (
+	maxTemplateName = 255
+	cacheLine       = 64
+	readAhead       = 4096
+)
 
 // layout is what a binary log does not say about itself.
 type layout struct {
@@ -127,7 +131,12 @@ func (b *Batch) unmarshalBinary(src []byte, final bool) (int, error) {
 		f frame
 		l layout
 	)
+	fetched := 0
 	for at := 0; at < len(src); at += f.end {
+		// Each length is found from the one before, so without this every record waits for memory.
+		for ahead := min(at+readAhead, len(src)); fetched < ahead; fetched += cacheLine {
+			b.touched += src[fetched]
+		}
 		rest := src[at:]
 		// Detecting again in any doubt treats a record as it would be treated first in a batch.
 		if at == 0 || f.read(rest, l) != framed || !hasPrefix(rest[l.width+8:f.nameEnd], legacyTemplate) {

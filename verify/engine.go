@@ -100,7 +100,7 @@ func (e *Engine) Round(batches []Batch, out Observer) {
 	for done := 0; done < len(e.ready); {
 		wave, size := e.ready[done:], 0
 		for n, index := range wave {
-			if n == waveBatches || size >= waveBytes && (n%vectorLanes == 0 || size >= 8*waveBytes) {
+			if n == waveBatches || size >= waveBytes && (n%waveStep == 0 || size >= 16*waveBytes) {
 				wave = wave[:n]
 				break
 			}

@@ -38,10 +38,11 @@ const (
 	// beaconSkew is how far a processor's clock may run ahead of the broker's.
 	beaconSkew = time.Minute
 
-	// A wave is hashed and applied while it is in the cache, yet has hosts enough for every vector lane.
-	waveBytes   = 1 << 20
+	// A wave is hashed and applied while it is in the cache. That is worth more than filling
+	// all sixteen lanes with PCR chains, so a wave of large batches stops at eight hosts.
+	waveBytes   = 512 << 10
 	waveBatches = 256
-	vectorLanes = 16
+	waveStep    = 8
 )
 
 // A stream's state is written with every checkpoint, so it remembers fewer removed devices than a file's.

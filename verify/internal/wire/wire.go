@@ -11,7 +11,13 @@ import (
 type Writer struct{ Data []byte }
 
 // Uint appends an unsigned number.
-func (w *Writer) Uint(v uint64) { w.Data = binary.AppendUvarint(w.Data, v) }
+func (w *Writer) Uint(v uint64) {
+	// Appending in place, unlike binary.AppendUvarint, stores no pointer unless the buffer grows.
+	for ; v >= 0x80; v >>= 7 {
+		w.Data = append(w.Data, byte(v)|0x80)
+	}
+	w.Data = append(w.Data, byte(v))
+}
 
 // Int appends a signed number.
 func (w *Writer) Int(v int64) { w.Data = binary.AppendVarint(w.Data, v) }
