@@ -153,9 +153,6 @@ func BenchmarkQuestions(b *testing.B) {
 	must(b, err)
 	d := newDatabase(b)
 	hash := fillFleet(d, events/101+1)
-	for d.text("SELECT count() FROM system.merges") != "0" {
-		time.Sleep(time.Second)
-	}
 	b.Run("storage", func(b *testing.B) {
 		perEvent, err := strconv.ParseFloat(d.text(`SELECT sum(total_bytes) / sumIf(total_rows, name = 'event_rows')
 			FROM system.tables WHERE database = currentDatabase() AND name != 'measurement_rows'`), 64)
@@ -187,13 +184,23 @@ func (d *database) serverMilliseconds() float64 {
 	return total
 }
 
-// fillFleet returns the hash of a file that one host ran.
+// fillFleet returns the hash of a file that one host ran. Its few, large flushes spare the server
+// most merges. The last days stay unmerged, so that the views have overlapping parts to collapse,
+// as they do under a running processor.
 func fillFleet(d *database, hosts int) (hash string) {
-	const steps = 31
+	const steps, stepsAFlush, unmergedSteps = 31, 9, 3
 	w, now := newWorkload(), time.Now()
 	image, origins, records := w.hex(32), make([]verify.Origin, hosts), make([]uint64, hosts)
 	content := &decode.Content{Algorithm: []byte("sha256"), Digest: make([]byte, 32)}
 	for step := range uint64(steps) {
+		flushes := step%stepsAFlush == 0 || step >= steps-unmergedSteps
+		if step == steps-unmergedSteps {
+			d.flush()
+			for d.text("SELECT count() FROM system.merges") != "0" {
+				time.Sleep(200 * time.Millisecond)
+			}
+			d.rows("SYSTEM STOP MERGES")
+		}
 		for i := range origins {
 			o, last := &origins[i], records[i]
 			o.Time = now.Add(-24 * time.Hour * time.Duration(steps-step)).Add(24 * time.Hour / time.Duration(hosts) * time.Duration(i+1))
@@ -216,18 +223,20 @@ func fillFleet(d *database, hosts int) (hash string) {
 				d.Measurement(&verify.Measurement{Origin: *o, Record: last, PCR: 10, Content: content, DigestOK: true})
 			}
 			records[i] = last
-			d.attest(*o, 10, last)
 			s := status(*o, step)
+			s.Records = last
 			if i%100 == 0 {
 				s.Status = verify.Silent
 				d.Anomaly(&verify.Anomaly{ID: w.hex(16), Host: o.Host, Time: o.Time, Kind: "host_silent", Severity: verify.Warning})
 			}
-			d.hosts.Append(s, nil)
-			if i%20_000 == 19_999 {
-				d.flush()
+			if flushes {
+				d.attest(*o, 10, last)
+				d.hosts.Append(s, nil)
 			}
 		}
+		if flushes {
+			d.flush()
+		}
 	}
-	d.flush()
 	return hex.EncodeToString(content.Digest)
 }

@@ -149,5 +149,8 @@ func (d *database) attest(o verify.Origin, pcr uint32, record uint64) {
 }
 
 func status(o verify.Origin, version uint64) *verify.HostStatus {
-	return &verify.HostStatus{Host: o.Host, Version: version, BootID: o.BootID, Generation: 1, Stream: o.Stream, Status: verify.Attested, LastSeen: o.Time}
+	return &verify.HostStatus{
+		Host: o.Host, Version: version, BootID: o.BootID, Generation: 1, Stream: o.Stream,
+		Records: 100, Status: verify.Attested, LastSeen: o.Time,
+	}
 }

@@ -32,6 +32,7 @@ func TestUnencryptedFollowsStacks(t *testing.T) {
 		device(a, 13, 1, "on-uncertain", linear("253:12")),
 		removed,
 		device(a, 15, 1, "three-up", linear("253:2")),
+		device(a, 16, 1, "two-over-uncertain", linear("253:13")),
 		device(b, 1, 1, "on-another-hosts-crypt", linear("253:0")),
 	} {
 		d.Device(state)
@@ -42,7 +43,8 @@ func TestUnencryptedFollowsStacks(t *testing.T) {
 	d.flush()
 	q, _ := FindQuestion("unencrypted")
 	d.expect("half missing true | incomplete unknown true | loop missing true | null missing true | on-null missing true | "+
-		"on-unattested unproven true | on-uncertain unproven true | plain missing true | raid unknown true | on-another-hosts-crypt missing false",
+		"on-unattested unproven true | on-uncertain unproven true | plain missing true | raid unknown true | "+
+		"two-over-uncertain unproven true | on-another-hosts-crypt missing false",
 		"SELECT name, encryption, attested FROM ("+q.SQL+")", "host=", "limit=100")
 	d.expect(`b on-another-hosts-crypt 253:1 ["linear"] ["253:0"] missing false true`, "unencrypted", "host=b")
 }
@@ -53,7 +55,8 @@ func TestFleetQuestions(t *testing.T) {
 	for i, digest := range []string{"aa", "aa", "aa", "aa", "aa", "bb"} {
 		o := origin("h"+strconv.Itoa(i), 1)
 		o.Time = now.Add(-time.Duration(i) * 45 * time.Minute)
-		root, s := device(o, 0, 1, "root", linear("7:0"), target("verity", "root_digest="+digest)), status(o, 1)
+		verity := target("verity", "root_digest="+digest)
+		root, s := device(o, 0, 1, "root", linear("7:0"), verity, verity), status(o, 1)
 		root.Certain = i != 1
 		if i == 0 {
 			s.Status = verify.Pending
@@ -61,7 +64,7 @@ func TestFleetQuestions(t *testing.T) {
 			d.attest(o, 10, 2)
 		}
 		d.Device(root)
-		d.Device(device(o, 1, 1, "data", crypt("aes-xts-plain64")))
+		d.Device(device(o, 1, 1, "data", crypt("aes-xts-plain64"), linear("7:0"), crypt("aes-xts-plain64")))
 		d.Event(load(o, 1, 10, "root"))
 		d.Measurement(&verify.Measurement{Origin: o, Record: 2, PCR: 10, Content: &decode.Content{Name: []byte("/bin/x"), Digest: []byte{0xab, byte(i)}}})
 		d.Anomaly(&verify.Anomaly{ID: "x", Host: o.Host, Time: o.Time, Severity: []verify.Severity{verify.Info, verify.High}[i%2]})

@@ -110,6 +110,88 @@ func TestUnattestedEventsLeaveAttestedDevicesAlone(t *testing.T) {
 	check("next-boot linear false true false", "next-boot linear false true")
 }
 
+// A crash, or a Kafka outage, can keep a host's row back long after its devices and watermarks.
+func TestADeviceIsNotCertainBeforeItsHostsDoubtsAreStored(t *testing.T) {
+	d := unmerged(t)
+	a := origin("a", 1)
+	first, second := status(a, 1), status(a, 2)
+	first.Records, second.Records = 3, 7
+	check := func(want string) {
+		t.Helper()
+		for _, view := range []string{"devices", "devices_latest"} {
+			d.expect(want, "SELECT name, attested, certain FROM "+view+" ORDER BY id")
+		}
+	}
+	d.Device(device(a, 1, 3, "old", linear("7:0")))
+	d.attest(a, 10, 3)
+	d.hosts.Append(first, nil)
+	d.flush()
+
+	d.Device(device(a, 2, 7, "new", linear("7:1")))
+	d.attest(a, 10, 7)
+	d.hosts.Append(second, nil)
+	must(t, d.FlushRows(t.Context()))
+	check("old true true | new true false")
+	d.flush()
+	check("old true true | new true true")
+}
+
+func TestALogSentAgainLeavesAnAttestedAnomalyAlone(t *testing.T) {
+	d := unmerged(t)
+	raise := func(id string, stream uint64) {
+		d.Anomaly(&verify.Anomaly{
+			ID: id, Host: "a", Stream: stream, Record: 1, PCR: 10, Time: noon.Add(time.Duration(stream) * time.Hour),
+			Message: "copy-" + strconv.FormatUint(stream, 10),
+		})
+		d.flush()
+	}
+	const sql = "SELECT id, message, toHour(time), attested FROM anomalies ORDER BY id"
+	d.attest(origin("a", 2), 10, 1)
+	raise("once-attested", 2)
+	raise("once-attested", 3)
+	raise("attested-later", 1)
+	raise("attested-later", 4)
+	d.expect("attested-later copy-1 13 false | once-attested copy-2 14 true", sql)
+
+	d.attest(origin("a", 4), 10, 1)
+	raise("attested-later", 1) // A stale processor's.
+	const want = "attested-later copy-4 16 true | once-attested copy-2 14 true"
+	d.expect(want, sql)
+	d.rows("SYSTEM START MERGES")
+	d.rows("OPTIMIZE TABLE anomaly_rows FINAL")
+	d.expect(want, sql)
+}
+
+func TestViewsReadAsPeopleWriteSQL(t *testing.T) {
+	d := unmerged(t)
+	a := origin("a", 1)
+	for range 2 {
+		d.Event(load(a, 1, 10, "data", linear("7:0")))
+		d.Device(device(a, 1, 1, "data", linear("7:0")))
+		d.Measurement(&verify.Measurement{Origin: a, Record: 2, PCR: 10})
+		d.Anomaly(&verify.Anomaly{ID: "x", Host: "a", BootID: a.BootID, Stream: 1, Record: 1, PCR: 10, Time: noon})
+		d.attest(a, 10, 2)
+		d.hosts.Append(status(a, 1), nil)
+		d.flush()
+	}
+	const place = "generation = 1 AND record = 1 AND time = '2026-01-02 12:00:00' AND name = 'data' AND uuid = '' AND major = 253"
+	const attested = "attested AND attested = 1 AND attested = true AND NOT (attested = 0)"
+	for view, filter := range map[string]string{
+		"dm_events": attested + " AND " + place + " AND minor = 0 AND event = 'dm_table_load' AND digest_ok = 1 AND capacity IS NULL AND new_name = ''",
+		"dm_targets": attested + " AND " + place + ` AND target_index = 0 AND target_begin = 0 AND target_len = 2048
+			AND target_name = 'linear' AND target_version = '1.0.0' AND attrs['start'] = '0' AND attrs['absent'] = ''
+			AND cipher_string = '' AND key_size IS NULL AND root_digest = '' AND verity_mode = ''`,
+		"devices":      attested + " AND " + place + " AND present = 1 AND certain AND attrs['start'] = '0' AND key_size IS NULL",
+		"measurements": attested,
+		"anomalies":    attested + " AND id = 'x' AND record = 1 AND time < now() AND severity != 'critical' AND details['rule'] = ''",
+		"hosts":        "status = 'attested' AND records > attested_records AND last_seen < now() AND last_quote IS NULL AND fresh = 0",
+	} {
+		d.expect("1", "SELECT count() FROM "+view)
+		d.expect("1", "SELECT count() FROM "+view+" WHERE host = 'a' AND boot_id = 'boot-1' AND "+filter)
+	}
+	d.expect("data 1", "SELECT d.name, sum(d.attested) FROM devices AS d JOIN hosts AS h USING (host, boot_id) GROUP BY d.name")
+}
+
 func TestTextFromHostsStaysText(t *testing.T) {
 	d := newDatabase(t)
 	const odd = "'; DROP TABLE x; --\\\t\n{limit:UInt64}?$1 é"

@@ -55,13 +55,13 @@ CREATE TABLE IF NOT EXISTS measurement_rows  (
     INDEX by_digest lower(hex(sum)) TYPE bloom_filter(0.01) GRANULARITY 1
 ) ENGINE = ReplacingMergeTree() ORDER BY (host, stream, record) COMMENT 'imaflow';
 CREATE TABLE IF NOT EXISTS device_rows  (
-    host String CODEC(ZSTD),
-    stream UInt64 CODEC(ZSTD),
-    id UInt64 CODEC(Delta, ZSTD),
+    host String,
+    stream UInt64,
+    id UInt64,
     saved Bool,
-    version UInt64 CODEC(Delta, ZSTD),
-    record UInt64 CODEC(Delta, ZSTD),
-    pcr UInt32 CODEC(ZSTD),
+    version UInt64,
+    record UInt64,
+    pcr UInt32,
     boot_id String CODEC(ZSTD),
     generation UInt32 CODEC(ZSTD),
     time DateTime64(3, 'UTC') CODEC(Delta, ZSTD),
@@ -70,16 +70,17 @@ CREATE TABLE IF NOT EXISTS device_rows  (
     certain Bool,
     merged Bool,
     complete Bool,
-    name String CODEC(ZSTD),
+    name String,
     uuid String CODEC(ZSTD),
-    major UInt32 CODEC(ZSTD),
-    minor UInt32 CODEC(ZSTD),
-    num_targets UInt32 CODEC(ZSTD),
+    major UInt32,
+    minor UInt32,
+    num_targets UInt32,
     hash String,
     inactive_hash String,
     candidate_hashes Array(String),
-    lines Array(Tuple(number UInt32, first UInt64, length UInt64, cut Bool, shape LowCardinality(String), fields String, beneath String)) CODEC(ZSTD)
-) ENGINE = ReplacingMergeTree(version) ORDER BY (saved, host, stream, id) COMMENT 'imaflow';
+    lines Array(Tuple(number UInt32, first UInt64, length UInt64, cut Bool, shape LowCardinality(String), fields String,
+        beneath String, kind String, digest String, cipher String, key_bytes String))
+) ENGINE = ReplacingMergeTree(version) PRIMARY KEY (saved, host) ORDER BY (saved, host, stream, id) COMMENT 'imaflow';
 CREATE TABLE IF NOT EXISTS watermark_rows  (
     host String,
     stream UInt64,
@@ -104,7 +105,7 @@ CREATE TABLE IF NOT EXISTS anomaly_rows  (
     proven Bool,
     detail_keys Array(String) CODEC(ZSTD),
     detail_values Array(String) CODEC(ZSTD)
-) ENGINE = ReplacingMergeTree() ORDER BY (host, id) COMMENT 'imaflow';
+) ENGINE = ReplacingMergeTree() ORDER BY (host, id, time, stream) COMMENT 'imaflow';
 CREATE TABLE IF NOT EXISTS host_rows  (
     host String,
     version UInt64,
@@ -188,28 +189,36 @@ LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_r
     ON m.host = w.host AND m.stream = w.stream AND m.pcr = w.pcr
 COMMENT 'imaflow';
 CREATE VIEW IF NOT EXISTS anomalies  AS
-SELECT a.host AS host, boot_id, time, id, class, kind, severity, a.record AS record, device, message,
-    toBool(proven OR (a.stream != 0 AND a.record != 0 AND a.record <= ifNull(w.attested_to, 0))) AS attested,
-    mapFromArrays(detail_keys, detail_values) AS details
-FROM anomaly_rows AS a FINAL
-LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
+SELECT host, argMin(c.boot_id, c.rank) AS boot_id, argMin(c.time, c.rank) AS time, id,
+    argMin(c.class, c.rank) AS class, argMin(c.kind, c.rank) AS kind, argMin(c.severity, c.rank) AS severity,
+    argMin(c.record, c.rank) AS record, argMin(c.device, c.rank) AS device, argMin(c.message, c.rank) AS message,
+    toBool(max(c.covered)) AS attested,
+    mapFromArrays(argMin(c.detail_keys, c.rank), argMin(c.detail_values, c.rank)) AS details
+FROM (
+    SELECT a.host AS host, id, boot_id, time, class, kind, severity, a.record AS record, device, message, detail_keys, detail_values,
+        proven OR (a.stream != 0 AND a.record != 0 AND a.record <= ifNull(w.attested_to, 0)) AS covered,
+        toUnixTimestamp64Milli(time) + if(covered, 0, bitShiftLeft(toInt64(1), 62)) AS rank
+    FROM anomaly_rows AS a
+    LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
     ON a.host = w.host AND a.stream = w.stream AND a.pcr = w.pcr
+) AS c
+GROUP BY host, id
 COMMENT 'imaflow';
 CREATE VIEW IF NOT EXISTS devices  AS
 SELECT d.host AS host, boot_id, generation, name, uuid, major, minor, present,
     toBool(d.saved OR d.record <= ifNull(w.attested_to, 0)) AS attested,
-    toBool(d.certain AND NOT d.saved AND NOT bitTest(h.doubtful, d.pcr % 64)) AS certain,
+    toBool(d.certain AND d.record <= h.records AND NOT bitTest(h.doubtful, d.pcr % 64) AND NOT d.saved) AS certain,
     d.saved AS pending,
     h.status AS host_status, d.record AS record, time,
     if(empty(hash), '', concat('sha256:', lower(hex(hash)))) AS active_table_hash,
     if(empty(inactive_hash), '', concat('sha256:', lower(hex(inactive_hash)))) AS inactive_table_hash,
     arrayMap(candidate -> if(empty(candidate), '', concat('sha256:', lower(hex(candidate)))), candidate_hashes) AS candidates,
     complete, num_targets,
-    arrayMap(shape -> substringIndex(CAST(shape AS String), '\0', 1), lines.shape) AS target_names,
+    lines.kind AS target_names,
     target_names[1] AS target_name,
-    attrs['cipher_string'] AS cipher_string,
-    toUInt32OrNull(attrs['key_size']) AS key_size,
-    attrs['root_digest'] AS root_digest,
+    arrayFirst(item -> item != '', lines.cipher) AS cipher_string,
+    toUInt32OrNull(arrayFirst(item -> item != '', lines.key_bytes)) AS key_size,
+    arrayFirst(item -> item != '', lines.digest) AS root_digest,
     attrs['verity_algorithm'] AS verity_algorithm,
     attrs['verity_mode'] AS verity_mode,
     attrs['hash_failed'] AS hash_failed,
@@ -226,9 +235,13 @@ SELECT d.host AS host, boot_id, generation, name, uuid, major, minor, present,
         AS Array(Tuple(index UInt32, begin UInt64, len UInt64, type String, version String,
             attrs Map(String, String), data_devices Array(String), truncated Bool))) AS targets,
     arrayMap(list -> arrayPopBack(splitByChar('\0', list)), lines.beneath) AS target_data_devices,
+    lines.cipher AS target_cipher_strings,
+    arrayMap(item -> toUInt32OrNull(item), lines.key_bytes) AS target_key_sizes,
+    lines.digest AS target_root_digests,
+    lines.cut AS target_truncated,
     d.id AS id, d.pcr AS pcr, d.stream AS stream
 FROM device_rows AS d FINAL
-INNER JOIN (SELECT host, stream, status, doubtful FROM host_rows FINAL) AS h ON d.host = h.host AND d.stream = h.stream
+INNER JOIN (SELECT host, stream, status, records, doubtful FROM host_rows FINAL) AS h ON d.host = h.host AND d.stream = h.stream
 LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
     ON d.host = w.host AND d.stream = w.stream AND d.pcr = w.pcr
 LEFT JOIN (SELECT host, stream, id, max(version) AS displaced_by FROM device_rows WHERE saved GROUP BY host, stream, id) AS s
@@ -238,17 +251,17 @@ COMMENT 'imaflow';
 CREATE VIEW IF NOT EXISTS devices_latest  AS
 SELECT d.host AS host, boot_id, generation, name, uuid, major, minor, present,
     toBool(d.record <= ifNull(w.attested_to, 0)) AS attested,
-    toBool(d.certain AND NOT bitTest(h.doubtful, d.pcr % 64)) AS certain,
+    toBool(d.certain AND d.record <= h.records AND NOT bitTest(h.doubtful, d.pcr % 64)) AS certain,
     h.status AS host_status, d.record AS record, time,
     if(empty(hash), '', concat('sha256:', lower(hex(hash)))) AS active_table_hash,
     if(empty(inactive_hash), '', concat('sha256:', lower(hex(inactive_hash)))) AS inactive_table_hash,
     arrayMap(candidate -> if(empty(candidate), '', concat('sha256:', lower(hex(candidate)))), candidate_hashes) AS candidates,
     complete, num_targets,
-    arrayMap(shape -> substringIndex(CAST(shape AS String), '\0', 1), lines.shape) AS target_names,
+    lines.kind AS target_names,
     target_names[1] AS target_name,
-    attrs['cipher_string'] AS cipher_string,
-    toUInt32OrNull(attrs['key_size']) AS key_size,
-    attrs['root_digest'] AS root_digest,
+    arrayFirst(item -> item != '', lines.cipher) AS cipher_string,
+    toUInt32OrNull(arrayFirst(item -> item != '', lines.key_bytes)) AS key_size,
+    arrayFirst(item -> item != '', lines.digest) AS root_digest,
     attrs['verity_algorithm'] AS verity_algorithm,
     attrs['verity_mode'] AS verity_mode,
     attrs['hash_failed'] AS hash_failed,
@@ -265,9 +278,13 @@ SELECT d.host AS host, boot_id, generation, name, uuid, major, minor, present,
         AS Array(Tuple(index UInt32, begin UInt64, len UInt64, type String, version String,
             attrs Map(String, String), data_devices Array(String), truncated Bool))) AS targets,
     arrayMap(list -> arrayPopBack(splitByChar('\0', list)), lines.beneath) AS target_data_devices,
+    lines.cipher AS target_cipher_strings,
+    arrayMap(item -> toUInt32OrNull(item), lines.key_bytes) AS target_key_sizes,
+    lines.digest AS target_root_digests,
+    lines.cut AS target_truncated,
     d.id AS id, d.pcr AS pcr, d.stream AS stream
 FROM device_rows AS d FINAL
-INNER JOIN (SELECT host, stream, status, doubtful FROM host_rows FINAL) AS h ON d.host = h.host AND d.stream = h.stream
+INNER JOIN (SELECT host, stream, status, records, doubtful FROM host_rows FINAL) AS h ON d.host = h.host AND d.stream = h.stream
 LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
     ON d.host = w.host AND d.stream = w.stream AND d.pcr = w.pcr
 WHERE NOT d.saved AND NOT d.merged
@@ -291,7 +308,7 @@ INSERT INTO measurement_rows VALUES
 ('template-ngv2-6.12',10122045881715886211,9,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/signed','\xad\t=\xe03\xf8\x9bY\x04YP?\x94\xd2^\xa4\xa3o\xd0D\xf7\xcemgOC\xe0\xd8A!a\xf9','',false,false,true),
 ('template-ngv2-6.12',10122045881715886211,10,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/plain','\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0','',false,true,false);
 INSERT INTO device_rows VALUES
-('template-ngv2-6.12',10122045881715886211,3,false,4,4,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38',true,true,false,true,'volume','volume-uuid',253,0,1,'\xa1\x98W\xc2\bo\xaeV\xda\x84Z\x1f*/q@\xce\xc0&~6#\xe2w@|\xd8\xbf\x9a\xa6\xe1p','',[],[(0,0,32768,false,'linear\01.4.0\0device_name\0start\0','7:0\00\0','7:0\0')]),
+('template-ngv2-6.12',10122045881715886211,3,false,4,4,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38',true,true,false,true,'volume','volume-uuid',253,0,1,'\xa1\x98W\xc2\bo\xaeV\xda\x84Z\x1f*/q@\xce\xc0&~6#\xe2w@|\xd8\xbf\x9a\xa6\xe1p','',[],[(0,0,32768,false,'linear\01.4.0\0device_name\0start\0','7:0\00\0','7:0\0','linear','','','')]),
 ('template-ngv2-6.12',10122045881715886211,11,false,14,14,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38',false,false,false,false,'spare2','',253,1,0,'','',['\x93T\0\xee\x03Cc\xb9\xad\xedCT\xcd]\xef\x17\xe1MA\x02\xf3(\x90\x88\xb3\xa9\xf6I@\xc1\xf7\xe9'],[]);
 INSERT INTO watermark_rows VALUES
 ('template-ngv2-6.12',10122045881715886211,10,14,'2026-12-20 06:35:38');

@@ -17,6 +17,7 @@ type Devices struct {
 	name, uuid, hash, inactiveHash            column.String
 	major, minor, numTargets                  proto.ColUInt32
 	candidate, beneath                        column.String
+	kind, digest, cipher, keySize             column.String
 	candidates                                column.Array
 	targets                                   targets
 	scratch                                   []byte
@@ -44,6 +45,10 @@ func NewDevices() *Devices {
 	c.Add("candidate_hashes", &c.candidates)
 	c.targets.addTo(&c.Block)
 	c.targets.fields.Add("beneath", &c.beneath)
+	c.targets.fields.Add("kind", &c.kind)
+	c.targets.fields.Add("digest", &c.digest)
+	c.targets.fields.Add("cipher", &c.cipher)
+	c.targets.fields.Add("key_bytes", &c.keySize)
 	return c
 }
 
@@ -74,6 +79,7 @@ func (c *Devices) Append(d *verify.DeviceState) {
 	c.candidates.EndRow(c.candidate.Rows())
 	for i := range d.Targets {
 		c.appendBeneath(&d.Targets[i])
+		c.appendCommon(&d.Targets[i])
 	}
 	c.targets.append(d.Targets)
 }
@@ -84,6 +90,23 @@ func (c *Devices) appendBeneath(t *decode.Target) {
 		c.scratch = appendEscaped(c.scratch, device)
 	}
 	c.beneath.Append(c.scratch)
+}
+
+// appendCommon copies out what questions about the fleet ask of a target.
+func (c *Devices) appendCommon(t *decode.Target) {
+	digest, _ := t.Attr("root_digest")
+	cipher, _ := t.Attr("cipher_string")
+	keySize, _ := t.Attr("key_size")
+	c.appendText(&c.kind, t.Name)
+	c.appendText(&c.digest, digest)
+	c.appendText(&c.cipher, cipher)
+	c.appendText(&c.keySize, keySize)
+}
+
+// appendText adds text as it reads among the target's fields.
+func (c *Devices) appendText(to *column.String, text []byte) {
+	c.scratch = appendEscaped(c.scratch[:0], text)
+	to.Append(c.scratch[:len(c.scratch)-1])
 }
 
 // Watermarks is the next insert into watermark_rows.

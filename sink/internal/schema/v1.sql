@@ -64,15 +64,16 @@ CREATE TABLE IF NOT EXISTS measurement_rows {{onCluster}} (
 ) ENGINE = {{engine "ReplacingMergeTree"}} ORDER BY (host, stream, record) COMMENT 'imaflow';
 
 -- A device has a latest row, whose version is its record, and may have a saved row: its attested
--- state, whose version is the first unattested record to change it.
+-- state, whose version is the first unattested record to change it. Questions about the fleet read
+-- all of this table, so what they need is quick to decompress and is copied out of `fields`.
 CREATE TABLE IF NOT EXISTS device_rows {{onCluster}} (
-    host String CODEC(ZSTD),
-    stream UInt64 CODEC(ZSTD),
-    id UInt64 CODEC(Delta, ZSTD),
+    host String,
+    stream UInt64,
+    id UInt64,
     saved Bool,
-    version UInt64 CODEC(Delta, ZSTD),
-    record UInt64 CODEC(Delta, ZSTD),
-    pcr UInt32 CODEC(ZSTD),
+    version UInt64,
+    record UInt64,
+    pcr UInt32,
     boot_id String CODEC(ZSTD),
     generation UInt32 CODEC(ZSTD),
     time DateTime64(3, 'UTC') CODEC(Delta, ZSTD),
@@ -81,16 +82,17 @@ CREATE TABLE IF NOT EXISTS device_rows {{onCluster}} (
     certain Bool,
     merged Bool,
     complete Bool,
-    name String CODEC(ZSTD),
+    name String,
     uuid String CODEC(ZSTD),
-    major UInt32 CODEC(ZSTD),
-    minor UInt32 CODEC(ZSTD),
-    num_targets UInt32 CODEC(ZSTD),
+    major UInt32,
+    minor UInt32,
+    num_targets UInt32,
     hash String,
     inactive_hash String,
     candidate_hashes Array(String),
-    lines Array(Tuple(number UInt32, first UInt64, length UInt64, cut Bool, shape LowCardinality(String), fields String, beneath String)) CODEC(ZSTD)
-) ENGINE = {{engine "ReplacingMergeTree" "version"}} ORDER BY (saved, host, stream, id) COMMENT 'imaflow';
+    lines Array(Tuple(number UInt32, first UInt64, length UInt64, cut Bool, shape LowCardinality(String), fields String,
+        beneath String, kind String, digest String, cipher String, key_bytes String))
+) ENGINE = {{engine "ReplacingMergeTree" "version"}} PRIMARY KEY (saved, host) ORDER BY (saved, host, stream, id) COMMENT 'imaflow';
 
 CREATE TABLE IF NOT EXISTS watermark_rows {{onCluster}} (
     host String,
@@ -100,6 +102,7 @@ CREATE TABLE IF NOT EXISTS watermark_rows {{onCluster}} (
     stored DateTime DEFAULT now()
 ) ENGINE = {{engine "ReplacingMergeTree" "record"}} ORDER BY (host, stream, pcr) COMMENT 'imaflow';
 
+-- A log that is sent again raises its anomalies again under the same ids, and each copy is kept.
 CREATE TABLE IF NOT EXISTS anomaly_rows {{onCluster}} (
     host String CODEC(ZSTD),
     id String,
@@ -117,7 +120,7 @@ CREATE TABLE IF NOT EXISTS anomaly_rows {{onCluster}} (
     proven Bool,
     detail_keys Array(String) CODEC(ZSTD),
     detail_values Array(String) CODEC(ZSTD)
-) ENGINE = {{engine "ReplacingMergeTree"}} ORDER BY (host, id) COMMENT 'imaflow';
+) ENGINE = {{engine "ReplacingMergeTree"}} ORDER BY (host, id, time, stream) COMMENT 'imaflow';
 
 -- Small granules, because checkpoints are large and read a few hosts at a time.
 CREATE TABLE IF NOT EXISTS host_rows {{onCluster}} (
@@ -175,6 +178,9 @@ SELECT t.host AS host, boot_id, generation, t.record AS record, time, event, nam
     num_targets, target_index, target_begin, target_len,
     {{template "type" "shape"}} AS target_name,
     splitByChar('\0', CAST(shape AS String))[2] AS target_version,
+    attrs['cipher_string'] AS cipher_string,
+    toUInt32OrNull(attrs['key_size']) AS key_size,
+    attrs['root_digest'] AS root_digest,
     {{template "typed"}},
     {{template "attrs"}} AS attrs,
     truncated, digest_ok,
@@ -199,19 +205,28 @@ FROM measurement_rows AS m FINAL
 {{template "watermark" "m"}}
 COMMENT 'imaflow';
 
+-- Of an anomaly's copies the first attested one stands, or else the first.
 CREATE VIEW IF NOT EXISTS anomalies {{onCluster}} AS
-SELECT a.host AS host, boot_id, time, id, class, kind, severity, a.record AS record, device, message,
-    toBool(proven OR (a.stream != 0 AND a.record != 0 AND {{template "covered" "a.record"}})) AS attested,
-    mapFromArrays(detail_keys, detail_values) AS details
-FROM anomaly_rows AS a FINAL
-{{template "watermark" "a"}}
+SELECT host, {{template "first" "boot_id"}}, {{template "first" "time"}}, id,
+    {{template "first" "class"}}, {{template "first" "kind"}}, {{template "first" "severity"}},
+    {{template "first" "record"}}, {{template "first" "device"}}, {{template "first" "message"}},
+    toBool(max(c.covered)) AS attested,
+    mapFromArrays(argMin(c.detail_keys, c.rank), argMin(c.detail_values, c.rank)) AS details
+FROM (
+    SELECT a.host AS host, id, boot_id, time, class, kind, severity, a.record AS record, device, message, detail_keys, detail_values,
+        proven OR (a.stream != 0 AND a.record != 0 AND {{template "covered" "a.record"}}) AS covered,
+        toUnixTimestamp64Milli(time) + if(covered, 0, bitShiftLeft(toInt64(1), 62)) AS rank
+    FROM anomaly_rows AS a
+    {{template "watermark" "a"}}
+) AS c
+GROUP BY host, id
 COMMENT 'imaflow';
 
 -- While the record that displaced a saved row is unattested, the saved row stands in for the latest.
 CREATE VIEW IF NOT EXISTS devices {{onCluster}} AS
 SELECT {{template "device"}},
     toBool(d.saved OR d.record <= ifNull(w.attested_to, 0)) AS attested,
-    toBool(d.certain AND NOT d.saved AND NOT bitTest(h.doubtful, d.pcr % 64)) AS certain,
+    toBool({{template "certain"}} AND NOT d.saved) AS certain,
     d.saved AS pending,
     {{template "table"}}
 FROM device_rows AS d FINAL
@@ -224,12 +239,14 @@ COMMENT 'imaflow';
 CREATE VIEW IF NOT EXISTS devices_latest {{onCluster}} AS
 SELECT {{template "device"}},
     toBool(d.record <= ifNull(w.attested_to, 0)) AS attested,
-    toBool(d.certain AND NOT bitTest(h.doubtful, d.pcr % 64)) AS certain,
+    toBool({{template "certain"}}) AS certain,
     {{template "table"}}
 FROM device_rows AS d FINAL
 {{template "current"}}
 WHERE NOT d.saved AND NOT d.merged
 COMMENT 'imaflow';
+
+{{define "first"}}argMin(c.{{.}}, c.rank) AS {{.}}{{end}}
 
 {{define "hash"}}if(empty({{.}}), '', concat('sha256:', lower(hex({{.}})))){{end}}
 
@@ -241,15 +258,15 @@ COMMENT 'imaflow';
 
 {{define "covered"}}{{.}} <= ifNull(w.attested_to, 0){{end}}
 
+-- A host's row is stored last, so its doubts say nothing of the records beyond it.
+{{define "certain"}}d.certain AND d.record <= h.records AND NOT bitTest(h.doubtful, d.pcr % 64){{end}}
+
 {{define "watermark" -}}
 LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
     ON {{.}}.host = w.host AND {{.}}.stream = w.stream AND {{.}}.pcr = w.pcr
 {{- end}}
 
 {{define "typed" -}}
-    attrs['cipher_string'] AS cipher_string,
-    toUInt32OrNull(attrs['key_size']) AS key_size,
-    attrs['root_digest'] AS root_digest,
     attrs['verity_algorithm'] AS verity_algorithm,
     attrs['verity_mode'] AS verity_mode,
     attrs['hash_failed'] AS hash_failed,
@@ -267,8 +284,11 @@ LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_r
     {{template "hash" "inactive_hash"}} AS inactive_table_hash,
     arrayMap(candidate -> {{template "hash" "candidate"}}, candidate_hashes) AS candidates,
     complete, num_targets,
-    arrayMap(shape -> {{template "type" "shape"}}, lines.shape) AS target_names,
+    lines.kind AS target_names,
     target_names[1] AS target_name,
+    arrayFirst(item -> item != '', lines.cipher) AS cipher_string,
+    toUInt32OrNull(arrayFirst(item -> item != '', lines.key_bytes)) AS key_size,
+    arrayFirst(item -> item != '', lines.digest) AS root_digest,
     {{template "typed"}},
     mapFromArrays(
         arrayDistinct({{template "allKeys"}}),
@@ -281,10 +301,14 @@ LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_r
         AS Array(Tuple(index UInt32, begin UInt64, len UInt64, type String, version String,
             attrs Map(String, String), data_devices Array(String), truncated Bool))) AS targets,
     arrayMap(list -> arrayPopBack(splitByChar('\0', list)), lines.beneath) AS target_data_devices,
+    lines.cipher AS target_cipher_strings,
+    arrayMap(item -> toUInt32OrNull(item), lines.key_bytes) AS target_key_sizes,
+    lines.digest AS target_root_digests,
+    lines.cut AS target_truncated,
     d.id AS id, d.pcr AS pcr, d.stream AS stream
 {{- end}}
 
 {{define "current" -}}
-INNER JOIN (SELECT host, stream, status, doubtful FROM host_rows FINAL) AS h ON d.host = h.host AND d.stream = h.stream
+INNER JOIN (SELECT host, stream, status, records, doubtful FROM host_rows FINAL) AS h ON d.host = h.host AND d.stream = h.stream
 {{template "watermark" "d"}}
 {{- end}}
