@@ -12,6 +12,9 @@ import (
 	"github.com/imaflow/imaflow/verify"
 )
 
+// maxKeptScratch is well above an ordinary checkpoint. One large host must not cost its size for ever.
+const maxKeptScratch = 1 << 20
+
 // columnBuffer holds one column block a table, and a connection of its own.
 type columnBuffer struct {
 	conn   *native.Conn
@@ -26,7 +29,7 @@ type columnBuffer struct {
 	checkpoint   []byte
 }
 
-// NewBuffer implements Store. Once it has grown, the buffer takes rows without allocating.
+// NewBuffer implements Store. Buffers share their memory, and a flush gives it back.
 func (c *ClickHouse) NewBuffer() Buffer {
 	return &columnBuffer{
 		conn: c.newConn(), server: describe(c.options),
@@ -46,6 +49,9 @@ func (b *columnBuffer) Checkpoint(h *verify.Host) {
 	status := h.Status()
 	b.checkpoint = h.AppendCheckpoint(b.checkpoint[:0])
 	b.hosts.Append(&status, b.checkpoint)
+	if cap(b.checkpoint) > maxKeptScratch {
+		b.checkpoint = nil
+	}
 }
 
 // rowBlocks gives the order of a flush. A watermark follows the rows it attests, or a device's

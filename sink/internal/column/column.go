@@ -1,10 +1,8 @@
-// Package column adds to ch-go the column types that fill without allocating.
+// Package column has columns for ch-go that fill without allocating, and are sent without a copy.
 package column
 
 import (
-	"fmt"
 	"strings"
-	"time"
 
 	"github.com/ClickHouse/ch-go/proto"
 )
@@ -13,88 +11,56 @@ import (
 type Column interface {
 	proto.ColInput
 	proto.Resettable
+	// Size returns about how many bytes the column takes on the wire.
+	Size() int
 }
 
 // Block is the columns of one table's next insert.
 type Block struct {
-	Table string
-	Input proto.Input
+	Table   string
+	Input   proto.Input
+	columns []Column
 }
 
 // Add appends a column, which the caller goes on filling through its own pointer.
 func (b *Block) Add(name string, c Column) {
 	b.Input = append(b.Input, proto.InputColumn{Name: name, Data: c})
+	b.columns = append(b.columns, c)
 }
 
 // Rows returns how many rows the block holds.
 func (b *Block) Rows() int { return b.Input[0].Data.Rows() }
 
 // Size returns about how many bytes the block takes on the wire.
-func (b *Block) Size() int {
+func (b *Block) Size() int { return size(b.columns) }
+
+func size(columns []Column) int {
 	total := 0
-	for _, c := range b.Input {
-		total += size(c.Data)
+	for _, c := range columns {
+		total += c.Size()
 	}
 	return total
-}
-
-func size(c proto.ColInput) int {
-	switch c := c.(type) {
-	case *proto.ColBool, *proto.ColUInt8:
-		return c.Rows()
-	case *proto.ColUInt32, *proto.ColInt32:
-		return 4 * c.Rows()
-	case *proto.ColUInt64, *proto.ColInt64, *Time:
-		return 8 * c.Rows()
-	case *String:
-		return len(c.wire)
-	case *Dictionary:
-		return len(c.entries.wire) + c.keyWidth()*c.Rows()
-	case *Array:
-		return 8*c.Rows() + size(c.Items)
-	case *Tuple:
-		total := 0
-		for _, field := range c.Fields {
-			total += size(field.Data)
-		}
-		return total
-	default:
-		panic(fmt.Sprintf("column: no size for %T", c))
-	}
-}
-
-// Time is a DateTime64(3, 'UTC') column.
-type Time struct{ proto.ColInt64 }
-
-// Type implements proto.ColInput.
-func (*Time) Type() proto.ColumnType { return "DateTime64(3, 'UTC')" }
-
-// Append adds t.
-func (c *Time) Append(t time.Time) { c.ColInt64 = append(c.ColInt64, Millis(t)) }
-
-// Millis returns t as it is stored. Producers choose their timestamps, so one that ClickHouse or
-// a client could not show becomes the nearest that they can.
-func Millis(t time.Time) int64 {
-	const year2262 = 9_214_646_400_000
-	return min(max(t.UnixMilli(), 0), year2262)
 }
 
 // Array is an Array column: append a row's items to Items, then call EndRow.
 type Array struct {
 	Items Column
-	ends  proto.ColUInt64
+	ends  UInt64
 }
 
 // EndRow closes a row, after which Items holds that many items in all.
-func (c *Array) EndRow(items int) { c.ends = append(c.ends, uint64(items)) }
+func (c *Array) EndRow(items int) { c.ends.Append(uint64(items)) }
 
 // Type implements proto.ColInput.
 func (c *Array) Type() proto.ColumnType { return c.Items.Type().Array() }
 
 // Rows implements proto.ColInput.
-func (c *Array) Rows() int { return len(c.ends) }
+func (c *Array) Rows() int { return c.ends.Rows() }
 
-// Reset empties the column and keeps its memory.
+// Size implements Column.
+func (c *Array) Size() int { return c.ends.Size() + c.Items.Size() }
+
+// Reset empties the column.
 func (c *Array) Reset() {
 	c.ends.Reset()
 	c.Items.Reset()
@@ -120,11 +86,15 @@ func (c *Array) WriteColumn(w *proto.Writer) {
 }
 
 // Tuple is a column of named fields. An array of tuples sends its offsets once for all of them.
-type Tuple struct{ Fields proto.Input }
+type Tuple struct {
+	Fields  proto.Input
+	columns []Column
+}
 
 // Add appends a field, which the caller goes on filling through its own pointer.
 func (c *Tuple) Add(name string, field Column) {
 	c.Fields = append(c.Fields, proto.InputColumn{Name: name, Data: field})
+	c.columns = append(c.columns, field)
 }
 
 // Type implements proto.ColInput.
@@ -139,7 +109,10 @@ func (c *Tuple) Type() proto.ColumnType {
 // Rows implements proto.ColInput.
 func (c *Tuple) Rows() int { return c.Fields[0].Data.Rows() }
 
-// Reset empties the column and keeps its memory.
+// Size implements Column.
+func (c *Tuple) Size() int { return size(c.columns) }
+
+// Reset empties the column.
 func (c *Tuple) Reset() { c.Fields.Reset() }
 
 // EncodeState implements proto.StateEncoder.

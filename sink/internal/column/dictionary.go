@@ -2,9 +2,7 @@ package column
 
 import (
 	"bytes"
-	"encoding/binary"
 	"hash/maphash"
-	"math"
 
 	"github.com/ClickHouse/ch-go/proto"
 )
@@ -12,127 +10,125 @@ import (
 // The header of a LowCardinality column in the native format.
 const (
 	dictionaryVersion = 1
+	uint32Keys        = 2
 	hasEntries        = 1 << 9
 	replacesEntries   = 1 << 10
 )
 
-const recentSlots = 256
-
-var seed = maphash.MakeSeed()
-
-// Dictionary is a LowCardinality(String) column. It remembers only recent values, so its cost
-// does not grow with their number: ClickHouse accepts an entry that is listed twice.
-type Dictionary struct {
+// lowCardinality is a LowCardinality(String) column. ClickHouse accepts an entry that is listed
+// twice, so its users remember only recent values, and their cost does not grow with the number.
+type lowCardinality struct {
 	entries String
-	keys    proto.ColUInt32
-	last    entry
-	recent  [recentSlots]entry
-	scratch []byte
+	keys    UInt32
 }
 
-// entry locates a value in entries.wire. The zero entry matches nothing.
+// entry is a value in a lowCardinality. One with a nil value matches nothing.
 type entry struct {
-	start, end int
-	key        uint32
+	value []byte
+	key   uint32
 }
 
-func (c *Dictionary) value(e entry) []byte { return c.entries.wire[e.start:e.end] }
-
-// Append adds a copy of value.
-func (c *Dictionary) Append(value []byte) {
-	if c.last.end == 0 || !bytes.Equal(c.value(c.last), value) {
-		c.find(value)
-	}
-	c.keys = append(c.keys, c.last.key)
-}
-
-// AppendString adds a copy of value.
-func (c *Dictionary) AppendString(value string) {
-	if c.last.end == 0 || string(c.value(c.last)) != value {
-		c.scratch = append(c.scratch[:0], value...)
-		c.find(c.scratch)
-	}
-	c.keys = append(c.keys, c.last.key)
-}
-
-func (c *Dictionary) find(value []byte) {
-	slot := &c.recent[maphash.Bytes(seed, value)%recentSlots]
-	if slot.end == 0 || !bytes.Equal(c.value(*slot), value) {
-		c.entries.Append(value)
-		end := len(c.entries.wire)
-		*slot = entry{start: end - len(value), end: end, key: uint32(c.entries.rows - 1)}
-	}
-	c.last = *slot
+func newEntry[Text string | []byte](c *lowCardinality, value Text) entry {
+	key := uint32(c.entries.Rows())
+	return entry{add(&c.entries, value), key}
 }
 
 // Type implements proto.ColInput.
-func (*Dictionary) Type() proto.ColumnType { return "LowCardinality(String)" }
+func (*lowCardinality) Type() proto.ColumnType { return "LowCardinality(String)" }
 
 // Rows implements proto.ColInput.
-func (c *Dictionary) Rows() int { return len(c.keys) }
+func (c *lowCardinality) Rows() int { return c.keys.Rows() }
 
-// Reset empties the column and keeps its memory.
-func (c *Dictionary) Reset() {
+// Size implements Column.
+func (c *lowCardinality) Size() int { return c.entries.Size() + c.keys.Size() }
+
+func (c *lowCardinality) reset() {
 	c.entries.Reset()
 	c.keys.Reset()
-	c.last = entry{}
-	clear(c.recent[:])
 }
 
 // EncodeState implements proto.StateEncoder.
-func (*Dictionary) EncodeState(b *proto.Buffer) { b.PutInt64(dictionaryVersion) }
+func (*lowCardinality) EncodeState(b *proto.Buffer) { b.PutInt64(dictionaryVersion) }
 
 // EncodeColumn implements proto.ColInput.
-func (c *Dictionary) EncodeColumn(b *proto.Buffer) {
-	if len(c.keys) > 0 {
+func (c *lowCardinality) EncodeColumn(b *proto.Buffer) {
+	if c.Rows() > 0 {
 		c.encodeHeader(b)
 		c.entries.EncodeColumn(b)
-		c.encodeKeys(b)
+		c.encodeRows(b)
+		c.keys.EncodeColumn(b)
 	}
 }
 
 // WriteColumn implements proto.ColInput.
-func (c *Dictionary) WriteColumn(w *proto.Writer) {
-	if len(c.keys) > 0 {
+func (c *lowCardinality) WriteColumn(w *proto.Writer) {
+	if c.Rows() > 0 {
 		w.ChainBuffer(c.encodeHeader)
 		c.entries.WriteColumn(w)
-		w.ChainBuffer(c.encodeKeys)
+		w.ChainBuffer(c.encodeRows)
+		c.keys.WriteColumn(w)
 	}
 }
 
-func (c *Dictionary) keyWidth() int {
-	switch {
-	case c.entries.rows <= math.MaxUint8:
-		return 1
-	case c.entries.rows <= math.MaxUint16:
-		return 2
-	default:
-		return 4
-	}
+func (c *lowCardinality) encodeHeader(b *proto.Buffer) {
+	b.PutInt64(uint32Keys | hasEntries | replacesEntries)
+	b.PutInt64(int64(c.entries.Rows()))
 }
 
-func (c *Dictionary) encodeHeader(b *proto.Buffer) {
-	keyType := int64(c.keyWidth() / 2) // 0, 1 and 2 stand for UInt8, UInt16 and UInt32.
-	b.PutInt64(keyType | hasEntries | replacesEntries)
-	b.PutInt64(int64(c.entries.rows))
+func (c *lowCardinality) encodeRows(b *proto.Buffer) { b.PutInt64(int64(c.Rows())) }
+
+// Runs is a LowCardinality(String) column for values that tend to repeat the one before.
+type Runs struct {
+	lowCardinality
+	last entry
 }
 
-func (c *Dictionary) encodeKeys(b *proto.Buffer) {
-	b.PutInt64(int64(len(c.keys)))
-	out := b.Buf
-	switch c.keyWidth() {
-	case 1:
-		for _, key := range c.keys {
-			out = append(out, byte(key))
-		}
-	case 2:
-		for _, key := range c.keys {
-			out = binary.LittleEndian.AppendUint16(out, uint16(key))
-		}
-	default:
-		for _, key := range c.keys {
-			out = binary.LittleEndian.AppendUint32(out, key)
-		}
+// Append adds a copy of value.
+func (c *Runs) Append(value []byte) {
+	if c.last.value == nil || !bytes.Equal(c.last.value, value) {
+		c.last = newEntry(&c.lowCardinality, value)
 	}
-	b.Buf = out
+	c.keys.Append(c.last.key)
+}
+
+// AppendString adds a copy of value.
+func (c *Runs) AppendString(value string) {
+	if c.last.value == nil || string(c.last.value) != value {
+		c.last = newEntry(&c.lowCardinality, value)
+	}
+	c.keys.Append(c.last.key)
+}
+
+// Reset empties the column.
+func (c *Runs) Reset() {
+	c.reset()
+	c.last = entry{}
+}
+
+var seed = maphash.MakeSeed()
+
+// Dictionary is a LowCardinality(String) column for a few values that come in any order.
+type Dictionary struct {
+	lowCardinality
+	recent [256]entry
+}
+
+// Append adds a copy of value.
+func (c *Dictionary) Append(value []byte) { lookUp(c, maphash.Bytes(seed, value), value) }
+
+// AppendString adds a copy of value.
+func (c *Dictionary) AppendString(value string) { lookUp(c, maphash.String(seed, value), value) }
+
+func lookUp[Text string | []byte](c *Dictionary, hash uint64, value Text) {
+	slot := &c.recent[uint8(hash)]
+	if slot.value == nil || string(slot.value) != string(value) {
+		*slot = newEntry(&c.lowCardinality, value)
+	}
+	c.keys.Append(slot.key)
+}
+
+// Reset empties the column.
+func (c *Dictionary) Reset() {
+	c.reset()
+	clear(c.recent[:])
 }

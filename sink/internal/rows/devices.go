@@ -1,8 +1,6 @@
 package rows
 
 import (
-	"github.com/ClickHouse/ch-go/proto"
-
 	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/sink/internal/column"
 	"github.com/imaflow/imaflow/verify"
@@ -12,10 +10,10 @@ import (
 type Devices struct {
 	column.Block
 	origin                                    origin
-	id, version                               proto.ColUInt64
-	saved, present, certain, merged, complete proto.ColBool
+	id, version                               column.UInt64
+	saved, present, certain, merged, complete column.Bool
 	name, uuid, hash, inactiveHash            column.String
-	major, minor, numTargets                  proto.ColUInt32
+	major, minor, numTargets                  column.UInt32
 	candidate, beneath                        column.String
 	kind, digest, cipher, keySize             column.String
 	candidates                                column.Array
@@ -113,8 +111,8 @@ func (c *Devices) appendText(to *column.String, text []byte) {
 type Watermarks struct {
 	column.Block
 	host           column.String
-	stream, record proto.ColUInt64
-	pcr            proto.ColUInt32
+	stream, record column.UInt64
+	pcr            column.UInt32
 }
 
 // NewWatermarks returns an empty block.

@@ -1,8 +1,6 @@
 package rows
 
 import (
-	"github.com/ClickHouse/ch-go/proto"
-
 	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/sink/internal/column"
 	"github.com/imaflow/imaflow/verify"
@@ -12,13 +10,14 @@ import (
 type Events struct {
 	column.Block
 	origin                               origin
-	event, version, name, uuid, hash     column.Dictionary
+	event                                column.Dictionary
+	version, name, uuid, hash            column.Runs
 	newName, newUUID                     column.String
-	major, minor, minorCount, numTargets proto.ColUInt32
+	major, minor, minorCount, numTargets column.UInt32
 	inactiveHash, payload                column.String
-	capacity                             proto.ColUInt64
-	hasCapacity, removeAll, noData       proto.ColBool
-	malformed, digestOK                  proto.ColBool
+	capacity                             column.UInt64
+	hasCapacity, removeAll, noData       column.Bool
+	malformed, digestOK                  column.Bool
 	targets                              targets
 }
 
@@ -100,7 +99,7 @@ type Measurements struct {
 	origin                      origin
 	template, algorithm         column.Dictionary
 	name, digest, buffer        column.String
-	signed, violation, digestOK proto.ColBool
+	signed, violation, digestOK column.Bool
 }
 
 // NewMeasurements returns an empty block.

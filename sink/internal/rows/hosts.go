@@ -3,8 +3,6 @@ package rows
 import (
 	"slices"
 
-	"github.com/ClickHouse/ch-go/proto"
-
 	"github.com/imaflow/imaflow/sink/internal/column"
 	"github.com/imaflow/imaflow/verify"
 )
@@ -15,12 +13,12 @@ type Hosts struct {
 	column.Block
 	host, bootID, pendingBootID, fingerprint, checkpoint column.String
 	status, keySource                                    column.Dictionary
-	version, stream, records, attested, doubtful         proto.ColUInt64
-	generation                                           proto.ColUInt32
+	version, stream, records, attested, doubtful         column.UInt64
+	generation                                           column.UInt32
 	lastSeen, lastQuote, deadline                        column.Time
-	fresh                                                proto.ColBool
-	partition                                            proto.ColInt32
-	offset                                               proto.ColInt64
+	fresh                                                column.Bool
+	partition                                            column.Int32
+	offset                                               column.Int64
 }
 
 // NewHosts returns an empty block.
@@ -67,11 +65,12 @@ func (c *Hosts) Append(s *verify.HostStatus, checkpoint []byte) {
 	c.fingerprint.AppendString(s.KeyFingerprint)
 	c.partition.Append(s.Position.Partition)
 	c.offset.Append(s.Position.Offset)
-	c.deadline.Append(s.Deadline)
 	// A stored zero means never, so a deadline that a backdated message set must stay above it.
-	if last := &c.deadline.ColInt64[c.deadline.Rows()-1]; *last == 0 && !s.Deadline.IsZero() {
-		*last = 1
+	deadline := column.Millis(s.Deadline)
+	if deadline == 0 && !s.Deadline.IsZero() {
+		deadline = 1
 	}
+	c.deadline.Int64.Append(deadline)
 	c.checkpoint.Append(checkpoint)
 }
 
@@ -81,7 +80,7 @@ type Anomalies struct {
 	origin                          origin
 	id, message, device, key, value column.String
 	class, kind, severity           column.Dictionary
-	attested                        proto.ColBool
+	attested                        column.Bool
 	keys, values                    column.Array
 	sorted                          []string
 }

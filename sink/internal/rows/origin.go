@@ -2,8 +2,6 @@
 package rows
 
 import (
-	"github.com/ClickHouse/ch-go/proto"
-
 	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/sink/internal/column"
 	"github.com/imaflow/imaflow/verify"
@@ -11,10 +9,10 @@ import (
 
 // origin holds the columns that place a row in a host's log.
 type origin struct {
-	host, bootID   column.Dictionary
-	generation     proto.ColUInt32
-	stream, record proto.ColUInt64
-	pcr            proto.ColUInt32
+	host, bootID   column.Runs
+	generation     column.UInt32
+	stream, record column.UInt64
+	pcr            column.UInt32
 	time           column.Time
 }
 

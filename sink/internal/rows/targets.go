@@ -3,8 +3,6 @@ package rows
 import (
 	"bytes"
 
-	"github.com/ClickHouse/ch-go/proto"
-
 	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/sink/internal/column"
 )
@@ -14,9 +12,9 @@ import (
 // A target's shape is its type, version and attribute keys, which nearly every target of that
 // type shares. Its values are the attributes' values. In both, a NUL ends each field.
 type targets struct {
-	index         proto.ColUInt32
-	begin, length proto.ColUInt64
-	truncated     proto.ColBool
+	index         column.UInt32
+	begin, length column.UInt64
+	truncated     column.Bool
 	shape         column.Dictionary
 	values        column.String
 	fields        column.Tuple
@@ -47,7 +45,7 @@ func (c *targets) append(table []decode.Target) {
 		c.shape.Append(c.shapeText)
 		c.values.Append(c.valueText)
 	}
-	c.array.EndRow(len(c.index))
+	c.array.EndRow(c.index.Rows())
 }
 
 var nul = []byte{0}
