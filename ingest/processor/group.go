@@ -5,12 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"sync/atomic"
 	"time"
 
 	"github.com/segmentio/kafka-go"
 
 	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/internal/balance"
 )
 
 const (
@@ -24,7 +24,7 @@ func (p *processor) consume(ctx context.Context) error {
 	defer hangUp()
 	dialer := p.Cluster.Dialer()
 	dialer.DialFunc = dialUntil(connections)
-	balancer := new(balancer)
+	balancer := new(balance.RoundRobin)
 	group, err := kafka.NewConsumerGroup(kafka.ConsumerGroupConfig{
 		ID: p.Group, Brokers: p.Cluster.Brokers, Dialer: dialer, Topics: []string{ingest.TopicLogs},
 		GroupBalancers: []kafka.GroupBalancer{balancer}, StartOffset: kafka.FirstOffset,
@@ -53,7 +53,7 @@ func (p *processor) consume(ctx context.Context) error {
 			}
 		}
 		ended := make(chan error)
-		s := newSession(p, generation, balancer.shared.Swap(nil))
+		s := newSession(p, generation, balancer.TakeShared())
 		// The group does not move on until this function returns.
 		generation.Start(func(current context.Context) { ended <- s.run(ctx, current) })
 		if err := <-ended; err != nil || ctx.Err() != nil {
@@ -80,18 +80,6 @@ func (p *processor) join(ctx context.Context, group *kafka.ConsumerGroup, joinin
 			joining.report(err)
 		}
 	}
-}
-
-// balancer notes how many partitions the group's leader shared out. kafka-go's own watcher
-// counts them afterwards, and so never sees those that were added in between.
-type balancer struct {
-	kafka.RoundRobinGroupBalancer
-	shared atomic.Pointer[int]
-}
-
-func (b *balancer) AssignGroups(members []kafka.GroupMember, partitions []kafka.Partition) kafka.GroupMemberAssignments {
-	b.shared.Store(new(len(partitions)))
-	return b.RoundRobinGroupBalancer.AssignGroups(members, partitions)
 }
 
 // dialUntil makes connections that are closed when lifetime ends.
