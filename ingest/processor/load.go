@@ -13,9 +13,9 @@ import (
 const (
 	// One load restores up to hostsPerQuery hosts, and loadBytes beside the first.
 	hostsPerQuery = 4096
-	loadBytes     = 32 << 20
+	loadBytes     = 16 << 20
 	// A pass may take the hosts this far past their limit. Small messages can wake or build large hosts.
-	passSlack = 64 << 20
+	passSlack = 16 << 20
 )
 
 // visit calls use for each host, once it has the stored state or a newer one.
