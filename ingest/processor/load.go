@@ -39,7 +39,7 @@ func (w *worker) visit(ctx context.Context, hosts []*resident, use func(*residen
 
 // makeRoom keeps the output and the hosts within bounds in the middle of a pass. It commits nothing.
 func (w *worker) makeRoom(ctx context.Context) error {
-	if w.hosts.bytes <= w.hosts.maxBytes+passSlack {
+	if w.hosts.bytes <= max(w.hosts.maxBytes, w.hosts.unshed)+passSlack {
 		return w.flushIfFull(ctx)
 	}
 	w.verifyRound()

@@ -37,6 +37,8 @@ type residents struct {
 	ring            resident
 	maxCount        int
 	bytes, maxBytes int64
+	// unshed is what the last shed of this pass had to leave: the residents themselves can be too many.
+	unshed int64
 
 	metrics                      *metrics
 	reportedCount, reportedBytes int64
@@ -88,6 +90,7 @@ func (r *residents) measure(host *resident) {
 // evict removes hosts whose last change is in an output up to stored, and reports whether the rest fit.
 func (r *residents) evict(stored uint64) bool {
 	defer r.report()
+	r.unshed = 0
 	for len(r.byID) > r.maxCount || r.bytes > r.maxBytes {
 		host := r.ring.newer
 		if host.changedIn > stored {
@@ -110,6 +113,7 @@ func (r *residents) shed(stored uint64) bool {
 			r.metrics.evictions.Inc()
 		}
 	}
+	r.unshed = r.bytes
 	return r.bytes <= r.maxBytes
 }
 
