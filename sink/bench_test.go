@@ -206,6 +206,7 @@ func fillFleet(d *database, hosts int) (hash string) {
 			o.Time = now.Add(-24 * time.Hour * time.Duration(steps-step)).Add(24 * time.Hour / time.Duration(hosts) * time.Duration(i+1))
 			if step == 0 {
 				o.Host, o.BootID, o.Generation, o.Stream = fmt.Sprintf("host-%06d", i), w.hex(18), 1, w.Uint64()
+				o.Branch = o.Stream
 				digest := image
 				if i%1000 == 0 {
 					digest = w.hex(32)

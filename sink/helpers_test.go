@@ -110,7 +110,7 @@ func (d *database) expect(want, sql string, params ...string) {
 var noon = time.Date(2026, 1, 2, 12, 0, 0, 0, time.UTC)
 
 func origin(host string, stream uint64) verify.Origin {
-	return verify.Origin{Host: host, BootID: "boot-" + strconv.FormatUint(stream, 10), Generation: 1, Stream: stream, Time: noon}
+	return verify.Origin{Host: host, BootID: "boot-" + strconv.FormatUint(stream, 10), Generation: 1, Stream: stream, Branch: stream, Time: noon}
 }
 
 // target makes a row of a table from its type and key=value attributes.

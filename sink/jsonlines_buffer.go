@@ -32,13 +32,14 @@ type lineOrigin struct {
 	BootID     string    `json:"boot_id"`
 	Generation uint32    `json:"generation"`
 	Stream     uint64    `json:"stream,string"`
+	Branch     uint64    `json:"branch,string"`
 	Record     uint64    `json:"record"`
 	PCR        uint32    `json:"pcr"`
 	Time       time.Time `json:"time"`
 }
 
 func newLineOrigin(kind string, o *verify.Origin, record uint64, pcr uint32) lineOrigin {
-	return lineOrigin{kind, o.Host, o.BootID, o.Generation, o.Stream, record, pcr, showable(o.Time)}
+	return lineOrigin{kind, o.Host, o.BootID, o.Generation, o.Stream, o.Branch, record, pcr, showable(o.Time)}
 }
 
 type lineTarget struct {

@@ -89,7 +89,7 @@ func TestRetentionKeepsWhatLiveRowsNeed(t *testing.T) {
 			o.Time = time.Unix(0, 0) // A host must not be able to expire its own history.
 			d.Event(load(o, 1, 10, "root"))
 			d.Measurement(&verify.Measurement{Origin: o, Record: 2, PCR: 10})
-			d.Anomaly(&verify.Anomaly{ID: o.BootID, Host: "a", Stream: o.Stream, Record: 1, PCR: 10})
+			d.Anomaly(&verify.Anomaly{ID: o.BootID, Host: "a", Stream: o.Stream, Branch: o.Branch, Record: 1, PCR: 10})
 			d.Device(device(o, 1, 1, "root"))
 			d.attest(o, 10, 2)
 		}

@@ -32,7 +32,7 @@ func TestOnlyARowsOwnWatermarkAttestsIt(t *testing.T) {
 			name := e.DM.Device.Name
 			d.Event(e)
 			d.Measurement(&verify.Measurement{Origin: e.Origin, Record: e.Record, PCR: e.PCR, Content: &decode.Content{Name: name}})
-			d.Anomaly(&verify.Anomaly{ID: string(name), Device: string(name), Host: e.Host, Stream: e.Stream, Record: e.Record, PCR: e.PCR})
+			d.Anomaly(&verify.Anomaly{ID: string(name), Device: string(name), Host: e.Host, Stream: e.Stream, Branch: e.Branch, Record: e.Record, PCR: e.PCR})
 		}
 		d.attest(a, 10, watermark)
 		d.flush()
@@ -140,7 +140,7 @@ func TestALogSentAgainLeavesAnAttestedAnomalyAlone(t *testing.T) {
 	d := unmerged(t)
 	raise := func(id string, stream uint64) {
 		d.Anomaly(&verify.Anomaly{
-			ID: id, Host: "a", Stream: stream, Record: 1, PCR: 10, Time: noon.Add(time.Duration(stream) * time.Hour),
+			ID: id, Host: "a", Stream: stream, Branch: stream, Record: 1, PCR: 10, Time: noon.Add(time.Duration(stream) * time.Hour),
 			Message: "copy-" + strconv.FormatUint(stream, 10),
 		})
 		d.flush()
@@ -169,7 +169,7 @@ func TestViewsReadAsPeopleWriteSQL(t *testing.T) {
 		d.Event(load(a, 1, 10, "data", linear("7:0")))
 		d.Device(device(a, 1, 1, "data", linear("7:0")))
 		d.Measurement(&verify.Measurement{Origin: a, Record: 2, PCR: 10})
-		d.Anomaly(&verify.Anomaly{ID: "x", Host: "a", BootID: a.BootID, Stream: 1, Record: 1, PCR: 10, Time: noon})
+		d.Anomaly(&verify.Anomaly{ID: "x", Host: "a", BootID: a.BootID, Stream: 1, Branch: 1, Record: 1, PCR: 10, Time: noon})
 		d.attest(a, 10, 2)
 		d.hosts.Append(status(a, 1), nil)
 		d.flush()

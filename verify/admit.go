@@ -19,6 +19,7 @@ func (j *job) admit() bool {
 	if b.HasPosition && h.Applied(b.Position, b.Time) {
 		return false
 	}
+	j.branchIfMoved()
 	h.advance(b, j.now)
 	if b.Err = j.read(); b.Err != nil {
 		j.reject()

@@ -49,7 +49,8 @@ type Anomaly struct {
 	Time   time.Time `json:"time,omitzero"`
 
 	// Where Stream is not zero, the anomaly rests on Record alone, and becomes attested
-	// when the Watermark of this stream and PCR reaches it.
+	// when the Watermark of this branch and PCR reaches it.
 	Stream uint64 `json:"-"`
+	Branch uint64 `json:"-"`
 	PCR    uint32 `json:"-"`
 }

@@ -217,7 +217,7 @@ func (j *job) attest(match pcr.Match) {
 	uncovered := s.replay.Attest(match)
 	progress := s.replay.Attested() != before
 	if progress {
-		j.reportWatermarks(match)
+		j.reportWatermarks(match.Records)
 	}
 	// A new generation that rests on the last one's quote makes it no younger.
 	if h.proven == nil || h.proven.lastQuote != j.quoteID() {
@@ -245,15 +245,6 @@ func uncoveredMessage(index uint32) string {
 		return fmt.Sprintf("The log has records in PCR %d, which software can reset, so they are never attested. If the IMA policy does not send records there, someone has added them.", index)
 	}
 	return fmt.Sprintf("The log has records in PCR %d, which the quote leaves out, so they are not attested. Quote that PCR too; if the IMA policy does not use it, someone has added them.", index)
-}
-
-func (j *job) reportWatermarks(match pcr.Match) {
-	for _, register := range j.stream.replay.Registers() {
-		if register.AttestedTo == match.Records {
-			j.engine.watermark = Watermark{Origin: j.origin(), PCR: register.Index, Record: register.AttestedTo}
-			j.out.Watermark(&j.engine.watermark)
-		}
-	}
 }
 
 func (j *job) checkBankStrength(match pcr.Match) {

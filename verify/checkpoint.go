@@ -132,9 +132,13 @@ func (h *Host) decode(r *wire.Reader) {
 
 func (s *stream) encode(w *wire.Writer) {
 	w.String(s.bootID)
-	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, s.overflowed, s.rulesDue)
+	moved := s.branch != s.id
+	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, s.overflowed, s.rulesDue, moved)
 	for _, n := range [...]uint64{s.id, s.next, s.brokenAt, s.lastBad, s.doubtful, s.lastQuote, s.lastChange, s.policy, s.kernel, s.aggregate.record} {
 		w.Uint(n)
+	}
+	if moved {
+		s.encodeBranches(w)
 	}
 	w.Uint(uint64(s.generation))
 	w.Uint(uint64(s.raised))
@@ -153,9 +157,13 @@ func (s *stream) encode(w *wire.Writer) {
 
 func (s *stream) decode(r *wire.Reader) {
 	s.bootID = r.Text()
-	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &s.overflowed, &s.rulesDue)
+	var moved bool
+	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &s.overflowed, &s.rulesDue, &moved)
 	for _, n := range [...]*uint64{&s.id, &s.next, &s.brokenAt, &s.lastBad, &s.doubtful, &s.lastQuote, &s.lastChange, &s.policy, &s.kernel, &s.aggregate.record} {
 		*n = r.Uint()
+	}
+	if s.branch = s.id; moved {
+		s.decodeBranches(r)
 	}
 	s.generation, s.raised = uint32(r.Uint()), kindSet(r.Uint())
 	s.opened, s.nextResend = millis(r.Int()), millis(r.Int())

@@ -183,6 +183,7 @@ func (h *Host) open(b *Batch, now millis) *stream {
 	seed = binary.BigEndian.AppendUint64(seed, uint64(b.Position.Offset))
 	sum := sha256.Sum256(append(seed, b.BootID...))
 	s.id = binary.BigEndian.Uint64(sum[:]) | 1
+	s.branch = s.id
 
 	h.streams, h.current = append(h.streams, s), s
 	return s

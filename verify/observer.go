@@ -23,9 +23,10 @@ type Origin struct {
 	Host, BootID string
 	// Generation counts from 1 the times this boot's log was started.
 	Generation uint32
-	// Stream identifies one generation of one boot. It is never zero, and is the key that
-	// joins rows to watermarks.
+	// Stream identifies one generation of one boot. It is never zero.
 	Stream uint64
+	// Branch is the key that joins rows to watermarks. It is Stream until the host changes partition.
+	Branch uint64
 	// Time is the message's.
 	Time time.Time
 }
@@ -86,7 +87,7 @@ type DeviceState struct {
 	Candidates [][32]byte
 }
 
-// Watermark says that a stream's records in one PCR are attested up to Record. It only rises.
+// Watermark says that a branch's records in one PCR are attested up to Record. It only rises.
 type Watermark struct {
 	Origin
 	PCR    uint32

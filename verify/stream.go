@@ -15,6 +15,9 @@ type stream struct {
 	id         uint64
 	bootID     string
 	generation uint32
+	// branch is id until the host changes partition.
+	branch       uint64
+	pastBranches []pastBranch
 	// opened is when the boot was first heard of.
 	opened millis
 	// next is the number of the record expected.

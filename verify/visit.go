@@ -27,7 +27,7 @@ func (e *Engine) visit(h *Host, bootID string, now millis, out Observer) visit {
 
 func (v *visit) origin() Origin {
 	s := v.stream
-	return Origin{Host: v.host.id, BootID: s.bootID, Generation: s.generation, Stream: s.id, Time: v.now.time()}
+	return Origin{Host: v.host.id, BootID: s.bootID, Generation: s.generation, Stream: s.id, Branch: s.branch, Time: v.now.time()}
 }
 
 func (v *visit) judge() *policy.Judge {
@@ -102,7 +102,7 @@ func (v *visit) raise(f finding) {
 		a.Details = map[string]string{}
 	}
 	if s := v.stream; s != nil && f.inPCR {
-		a.Stream, a.PCR, a.Attested = s.id, f.pcr, f.record <= s.replay.AttestedTo(f.pcr)
+		a.Stream, a.Branch, a.PCR, a.Attested = s.id, s.branch, f.pcr, f.record <= s.replay.AttestedTo(f.pcr)
 	} else if s != nil && a.Record == 0 {
 		a.Record = s.next - 1
 	}

@@ -7,6 +7,7 @@ CREATE TABLE IF NOT EXISTS schema_versions  (
 CREATE TABLE IF NOT EXISTS event_rows  (
     host String CODEC(ZSTD),
     stream UInt64 CODEC(ZSTD),
+    branch UInt64 CODEC(ZSTD),
     record UInt64 CODEC(Delta, ZSTD),
     pcr UInt32 CODEC(ZSTD),
     boot_id String CODEC(ZSTD),
@@ -38,6 +39,7 @@ CREATE TABLE IF NOT EXISTS event_rows  (
 CREATE TABLE IF NOT EXISTS measurement_rows  (
     host String CODEC(ZSTD),
     stream UInt64 CODEC(ZSTD),
+    branch UInt64 CODEC(ZSTD),
     record UInt64 CODEC(Delta, ZSTD),
     pcr UInt32 CODEC(ZSTD),
     boot_id String CODEC(ZSTD),
@@ -57,6 +59,7 @@ CREATE TABLE IF NOT EXISTS measurement_rows  (
 CREATE TABLE IF NOT EXISTS device_rows  (
     host String,
     stream UInt64,
+    branch UInt64,
     id UInt64,
     saved Bool,
     version UInt64,
@@ -84,15 +87,17 @@ CREATE TABLE IF NOT EXISTS device_rows  (
 CREATE TABLE IF NOT EXISTS watermark_rows  (
     host String,
     stream UInt64,
+    branch UInt64,
     pcr UInt32,
     record UInt64,
     stored DateTime DEFAULT now()
-) ENGINE = ReplacingMergeTree(record) ORDER BY (host, stream, pcr) COMMENT 'imaflow';
+) ENGINE = ReplacingMergeTree(record) ORDER BY (host, branch, pcr) COMMENT 'imaflow';
 CREATE TABLE IF NOT EXISTS anomaly_rows  (
     host String CODEC(ZSTD),
     id String,
     boot_id String CODEC(ZSTD),
     stream UInt64,
+    branch UInt64,
     record UInt64,
     pcr UInt32,
     time DateTime64(3, 'UTC'),
@@ -105,7 +110,7 @@ CREATE TABLE IF NOT EXISTS anomaly_rows  (
     proven Bool,
     detail_keys Array(String) CODEC(ZSTD),
     detail_values Array(String) CODEC(ZSTD)
-) ENGINE = ReplacingMergeTree() ORDER BY (host, id, time, stream) COMMENT 'imaflow';
+) ENGINE = ReplacingMergeTree() ORDER BY (host, id, time, branch) COMMENT 'imaflow';
 CREATE TABLE IF NOT EXISTS host_rows  (
     host String,
     version UInt64,
@@ -148,8 +153,8 @@ SELECT e.host AS host, boot_id, generation, e.record AS record, time, event, nam
     toBool(e.record <= ifNull(w.attested_to, 0)) AS attested,
     e.pcr AS pcr, e.stream AS stream
 FROM event_rows AS e FINAL
-LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
-    ON e.host = w.host AND e.stream = w.stream AND e.pcr = w.pcr
+LEFT JOIN (SELECT host, branch, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, branch, pcr) AS w
+    ON e.host = w.host AND e.branch = w.branch AND e.pcr = w.pcr
 COMMENT 'imaflow';
 CREATE VIEW IF NOT EXISTS dm_targets  AS
 SELECT t.host AS host, boot_id, generation, t.record AS record, time, event, name, uuid, major, minor,
@@ -170,14 +175,14 @@ SELECT t.host AS host, boot_id, generation, t.record AS record, time, event, nam
     toBool(t.record <= ifNull(w.attested_to, 0)) AS attested,
     t.pcr AS pcr, t.stream AS stream
 FROM (
-    SELECT host, stream, record, pcr, boot_id, generation, time, event, name, uuid, major, minor, hash, num_targets,
+    SELECT host, stream, branch, record, pcr, boot_id, generation, time, event, name, uuid, major, minor, hash, num_targets,
         digest_ok, target_index, target_begin, target_len, truncated, shape, fields
     FROM event_rows FINAL
     ARRAY JOIN lines.number AS target_index, lines.first AS target_begin, lines.length AS target_len,
         lines.cut AS truncated, lines.shape AS shape, lines.fields AS fields
 ) AS t
-LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
-    ON t.host = w.host AND t.stream = w.stream AND t.pcr = w.pcr
+LEFT JOIN (SELECT host, branch, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, branch, pcr) AS w
+    ON t.host = w.host AND t.branch = w.branch AND t.pcr = w.pcr
 COMMENT 'imaflow';
 CREATE VIEW IF NOT EXISTS measurements  AS
 SELECT m.host AS host, boot_id, generation, m.record AS record, time, name, algorithm, lower(hex(sum)) AS digest,
@@ -185,8 +190,8 @@ SELECT m.host AS host, boot_id, generation, m.record AS record, time, name, algo
     toBool(NOT violation AND m.record <= ifNull(w.attested_to, 0)) AS attested,
     m.pcr AS pcr, m.stream AS stream
 FROM measurement_rows AS m FINAL
-LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
-    ON m.host = w.host AND m.stream = w.stream AND m.pcr = w.pcr
+LEFT JOIN (SELECT host, branch, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, branch, pcr) AS w
+    ON m.host = w.host AND m.branch = w.branch AND m.pcr = w.pcr
 COMMENT 'imaflow';
 CREATE VIEW IF NOT EXISTS anomalies  AS
 SELECT host, argMin(c.boot_id, c.rank) AS boot_id, argMin(c.time, c.rank) AS time, id,
@@ -199,8 +204,8 @@ FROM (
         proven OR (a.stream != 0 AND a.record != 0 AND a.record <= ifNull(w.attested_to, 0)) AS covered,
         toUnixTimestamp64Milli(time) + if(covered, 0, bitShiftLeft(toInt64(1), 62)) AS rank
     FROM anomaly_rows AS a
-    LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
-    ON a.host = w.host AND a.stream = w.stream AND a.pcr = w.pcr
+    LEFT JOIN (SELECT host, branch, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, branch, pcr) AS w
+    ON a.host = w.host AND a.branch = w.branch AND a.pcr = w.pcr
 ) AS c
 GROUP BY host, id
 COMMENT 'imaflow';
@@ -242,8 +247,8 @@ SELECT d.host AS host, boot_id, generation, name, uuid, major, minor, present,
     d.id AS id, d.pcr AS pcr, d.stream AS stream
 FROM device_rows AS d FINAL
 INNER JOIN (SELECT host, stream, status, records, doubtful FROM host_rows FINAL) AS h ON d.host = h.host AND d.stream = h.stream
-LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
-    ON d.host = w.host AND d.stream = w.stream AND d.pcr = w.pcr
+LEFT JOIN (SELECT host, branch, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, branch, pcr) AS w
+    ON d.host = w.host AND d.branch = w.branch AND d.pcr = w.pcr
 LEFT JOIN (SELECT host, stream, id, max(version) AS displaced_by FROM device_rows WHERE saved GROUP BY host, stream, id) AS s
     ON d.host = s.host AND d.stream = s.stream AND d.id = s.id
 WHERE NOT d.merged AND if(d.saved, d.version > ifNull(w.attested_to, 0), ifNull(s.displaced_by, 0) <= ifNull(w.attested_to, 0))
@@ -285,35 +290,35 @@ SELECT d.host AS host, boot_id, generation, name, uuid, major, minor, present,
     d.id AS id, d.pcr AS pcr, d.stream AS stream
 FROM device_rows AS d FINAL
 INNER JOIN (SELECT host, stream, status, records, doubtful FROM host_rows FINAL) AS h ON d.host = h.host AND d.stream = h.stream
-LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
-    ON d.host = w.host AND d.stream = w.stream AND d.pcr = w.pcr
+LEFT JOIN (SELECT host, branch, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, branch, pcr) AS w
+    ON d.host = w.host AND d.branch = w.branch AND d.pcr = w.pcr
 WHERE NOT d.saved AND NOT d.merged
 COMMENT 'imaflow';
 INSERT INTO schema_versions VALUES
 (1,'2026-12-20 06:35:38');
 INSERT INTO event_rows VALUES
-('template-ngv2-6.12',10122045881715886211,3,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_table_load','4.48.0','volume','volume-uuid','','',253,0,1,1,'\xa1\x98W\xc2\bo\xaeV\xda\x84Z\x1f*/q@\xce\xc0&~6#\xe2w@|\xd8\xbf\x9a\xa6\xe1p','','',0,false,false,false,false,true,[(0,0,32768,false,'linear\01.4.0\0device_name\0start\0','7:0\00\0')]),
-('template-ngv2-6.12',10122045881715886211,4,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_device_resume','4.48.0','volume','volume-uuid','','',253,0,1,1,'\xa1\x98W\xc2\bo\xaeV\xda\x84Z\x1f*/q@\xce\xc0&~6#\xe2w@|\xd8\xbf\x9a\xa6\xe1p','','',32768,true,false,false,false,true,[]),
-('template-ngv2-6.12',10122045881715886211,11,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_table_load','4.48.0','spare','','','',253,1,1,1,'\x93T\0\xee\x03Cc\xb9\xad\xedCT\xcd]\xef\x17\xe1MA\x02\xf3(\x90\x88\xb3\xa9\xf6I@\xc1\xf7\xe9','','',0,false,false,false,false,true,[(0,0,2048,false,'linear\01.4.0\0device_name\0start\0','7:0\00\0')]),
-('template-ngv2-6.12',10122045881715886211,12,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_device_resume','4.48.0','spare','','','',253,1,1,1,'\x93T\0\xee\x03Cc\xb9\xad\xedCT\xcd]\xef\x17\xe1MA\x02\xf3(\x90\x88\xb3\xa9\xf6I@\xc1\xf7\xe9','','',2048,true,false,false,false,true,[]),
-('template-ngv2-6.12',10122045881715886211,13,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_device_rename','4.48.0','spare','','spare2','',253,1,1,1,'','','',2048,true,false,false,false,true,[]),
-('template-ngv2-6.12',10122045881715886211,14,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_device_remove','4.48.0','spare2','','','',253,1,1,1,'\x93T\0\xee\x03Cc\xb9\xad\xedCT\xcd]\xef\x17\xe1MA\x02\xf3(\x90\x88\xb3\xa9\xf6I@\xc1\xf7\xe9','','',2048,true,false,false,false,true,[]);
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,3,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_table_load','4.48.0','volume','volume-uuid','','',253,0,1,1,'\xa1\x98W\xc2\bo\xaeV\xda\x84Z\x1f*/q@\xce\xc0&~6#\xe2w@|\xd8\xbf\x9a\xa6\xe1p','','',0,false,false,false,false,true,[(0,0,32768,false,'linear\01.4.0\0device_name\0start\0','7:0\00\0')]),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,4,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_device_resume','4.48.0','volume','volume-uuid','','',253,0,1,1,'\xa1\x98W\xc2\bo\xaeV\xda\x84Z\x1f*/q@\xce\xc0&~6#\xe2w@|\xd8\xbf\x9a\xa6\xe1p','','',32768,true,false,false,false,true,[]),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,11,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_table_load','4.48.0','spare','','','',253,1,1,1,'\x93T\0\xee\x03Cc\xb9\xad\xedCT\xcd]\xef\x17\xe1MA\x02\xf3(\x90\x88\xb3\xa9\xf6I@\xc1\xf7\xe9','','',0,false,false,false,false,true,[(0,0,2048,false,'linear\01.4.0\0device_name\0start\0','7:0\00\0')]),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,12,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_device_resume','4.48.0','spare','','','',253,1,1,1,'\x93T\0\xee\x03Cc\xb9\xad\xedCT\xcd]\xef\x17\xe1MA\x02\xf3(\x90\x88\xb3\xa9\xf6I@\xc1\xf7\xe9','','',2048,true,false,false,false,true,[]),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,13,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_device_rename','4.48.0','spare','','spare2','',253,1,1,1,'','','',2048,true,false,false,false,true,[]),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,14,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','dm_device_remove','4.48.0','spare2','','','',253,1,1,1,'\x93T\0\xee\x03Cc\xb9\xad\xedCT\xcd]\xef\x17\xe1MA\x02\xf3(\x90\x88\xb3\xa9\xf6I@\xc1\xf7\xe9','','',2048,true,false,false,false,true,[]);
 INSERT INTO measurement_rows VALUES
-('template-ngv2-6.12',10122045881715886211,1,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','boot_aggregate','.\xaaQ\x97\xfd\x95\xddF\x0e&\xb2\x18\x94\x9f/\xd9\xe1p]~:\xdc\xd87\xce\f\'\x06\xcf\x81\xf3\xb3','',false,false,true),
-('template-ngv2-6.12',10122045881715886211,2,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-buf','sha256','kernel_version','\xa0\xad\x15\xc0\xa8\xccGM\x15+\x15\xca@[*\xc2\x9ea\xfb\xbbPX\xf6\xa4AxExF\x02}\xde','6.12.121+deb12-amd64',false,false,true),
-('template-ngv2-6.12',10122045881715886211,5,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/plain','\xf6.\x98=T6\xf3\xe7\xc78\xe3\xd1\x12[SZ3Fa-\xfc"\xb1\xd9\xa0\x1b\xe8\xf5\xaeP/\x14','',false,false,true),
-('template-ngv2-6.12',10122045881715886211,6,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/with_space','H12\x84 \xa2\xb7\x1a\0\xda\x800^\0!\x13\x8d\xe9z\x90\x1f\xae\xa4N\x87_\x95\xb5\x91\x9a-\xcd','',false,false,true),
-('template-ngv2-6.12',10122045881715886211,7,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/dddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddd/ffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff','\x87@\xab\xae^\x8c)pf\xa4ui d\x8a\x9373\x1a\xb2cH\xfe\xe6\xac\xfdb^T0\xde\xc9','',false,false,true),
-('template-ngv2-6.12',10122045881715886211,8,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/owned','3\xbf\xf9\x10\x876\xf22\x80\xe9\xcdP\xcb\x14r\xe3\xa5\xb4@>\xd3\xf2\xda\x1f\xe6{\x84\x87\xa4\xfbu\xc6','',false,false,true),
-('template-ngv2-6.12',10122045881715886211,9,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/signed','\xad\t=\xe03\xf8\x9bY\x04YP?\x94\xd2^\xa4\xa3o\xd0D\xf7\xcemgOC\xe0\xd8A!a\xf9','',false,false,true),
-('template-ngv2-6.12',10122045881715886211,10,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/plain','\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0','',false,true,false);
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,1,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','boot_aggregate','.\xaaQ\x97\xfd\x95\xddF\x0e&\xb2\x18\x94\x9f/\xd9\xe1p]~:\xdc\xd87\xce\f\'\x06\xcf\x81\xf3\xb3','',false,false,true),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,2,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-buf','sha256','kernel_version','\xa0\xad\x15\xc0\xa8\xccGM\x15+\x15\xca@[*\xc2\x9ea\xfb\xbbPX\xf6\xa4AxExF\x02}\xde','6.12.121+deb12-amd64',false,false,true),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,5,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/plain','\xf6.\x98=T6\xf3\xe7\xc78\xe3\xd1\x12[SZ3Fa-\xfc"\xb1\xd9\xa0\x1b\xe8\xf5\xaeP/\x14','',false,false,true),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,6,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/with_space','H12\x84 \xa2\xb7\x1a\0\xda\x800^\0!\x13\x8d\xe9z\x90\x1f\xae\xa4N\x87_\x95\xb5\x91\x9a-\xcd','',false,false,true),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,7,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/dddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddd/ffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff','\x87@\xab\xae^\x8c)pf\xa4ui d\x8a\x9373\x1a\xb2cH\xfe\xe6\xac\xfdb^T0\xde\xc9','',false,false,true),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,8,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/owned','3\xbf\xf9\x10\x876\xf22\x80\xe9\xcdP\xcb\x14r\xe3\xa5\xb4@>\xd3\xf2\xda\x1f\xe6{\x84\x87\xa4\xfbu\xc6','',false,false,true),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,9,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/signed','\xad\t=\xe03\xf8\x9bY\x04YP?\x94\xd2^\xa4\xa3o\xd0D\xf7\xcemgOC\xe0\xd8A!a\xf9','',false,false,true),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,10,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','ima-ngv2','sha256','/mnt/plain','\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0','',false,true,false);
 INSERT INTO device_rows VALUES
-('template-ngv2-6.12',10122045881715886211,3,false,4,4,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38',true,true,false,true,'volume','volume-uuid',253,0,1,'\xa1\x98W\xc2\bo\xaeV\xda\x84Z\x1f*/q@\xce\xc0&~6#\xe2w@|\xd8\xbf\x9a\xa6\xe1p','',[],[(0,0,32768,false,'linear\01.4.0\0device_name\0start\0','7:0\00\0','7:0\0','linear','','','')]),
-('template-ngv2-6.12',10122045881715886211,11,false,14,14,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38',false,false,false,false,'spare2','',253,1,0,'','',['\x93T\0\xee\x03Cc\xb9\xad\xedCT\xcd]\xef\x17\xe1MA\x02\xf3(\x90\x88\xb3\xa9\xf6I@\xc1\xf7\xe9'],[]);
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,3,false,4,4,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38',true,true,false,true,'volume','volume-uuid',253,0,1,'\xa1\x98W\xc2\bo\xaeV\xda\x84Z\x1f*/q@\xce\xc0&~6#\xe2w@|\xd8\xbf\x9a\xa6\xe1p','',[],[(0,0,32768,false,'linear\01.4.0\0device_name\0start\0','7:0\00\0','7:0\0','linear','','','')]),
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,11,false,14,14,10,'65819606-9eab-4adb-89c3-2bd21027734a',1,'2026-12-20 06:35:15.665','2026-12-20 06:35:38',false,false,false,false,'spare2','',253,1,0,'','',['\x93T\0\xee\x03Cc\xb9\xad\xedCT\xcd]\xef\x17\xe1MA\x02\xf3(\x90\x88\xb3\xa9\xf6I@\xc1\xf7\xe9'],[]);
 INSERT INTO watermark_rows VALUES
-('template-ngv2-6.12',10122045881715886211,10,14,'2026-12-20 06:35:38');
+('template-ngv2-6.12',10122045881715886211,10122045881715886211,10,14,'2026-12-20 06:35:38');
 INSERT INTO anomaly_rows VALUES
-('template-ngv2-6.12','e2534214c0a29dc1c89d69742f46c1f8','65819606-9eab-4adb-89c3-2bd21027734a',0,10,0,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','coverage','violation','warning','The kernel could not measure a file reliably, as it was open for writing (first at record 10, "/mnt/plain"). That is common with logs and databases; later violations in this boot are not reported.','',false,['name'],['/mnt/plain']);
+('template-ngv2-6.12','e2534214c0a29dc1c89d69742f46c1f8','65819606-9eab-4adb-89c3-2bd21027734a',0,0,10,0,'2026-12-20 06:35:15.665','2026-12-20 06:35:38','coverage','violation','warning','The kernel could not measure a file reliably, as it was open for writing (first at record 10, "/mnt/plain"). That is common with logs and databases; later violations in this boot are not reported.','',false,['name'],['/mnt/plain']);
 INSERT INTO host_rows VALUES
 ('template-ngv2-6.12',1840894480040961,'65819606-9eab-4adb-89c3-2bd21027734a',1,10122045881715886211,14,14,0,'','attested','2026-12-20 06:35:15.665','2026-12-20 06:35:15.665',false,'enrolled','baf0243b67b611ece074d314bdba3d4445ab219fd0615ed2048092a5c3a27933',0,0,'1970-01-01 00:00:00.000','imaf\x01\x12template-ngv2-6.12\x81\x88\xb5\xac\x8a\xc9\xa2\x03\x01\xa2\x8d\xcb\xa2\xd2h\xa2\x8d\xcb\xa2\xd2h\0\0\0\xba\xf0$;g\xb6\x11\xec\xe0t\xd3\x14\xbd\xba=DE\xab!\x9f\xd0a^\xd2\x04\x80\x92\xa5\xc3\xa2y3\x02\0\x89\xcd\x01\x02\0\xd5\xb9\x01\0\0\xdc\xfa<\x01!\x01\0\0\x01$65819606-9eab-4adb-89c3-2bd21027734a \x83\x91\x86\xdf\x9b\xe3\xae\xbc\x8c\x01\x0f\0\0\0\x85\xe3\xc8\xa8\xc9\xbd\xc7\xa8\xce\x01\x0e\0\x01\x01\x80\x02\xa2\x8d\xcb\xa2\xd2h\0 .\xaaQ\x97\xfd\x95\xddF\x0e&\xb2\x18\x94\x9f/\xd9\xe1p]~:\xdc\xd87\xce\f\'\x06\xcf\x81\xf3\xb3\0\x0e\x01\x01\n\x0e\x0e\x0e\0\x01\x01\0\xa4=\r\xe7\xda\x8c\x96M\x0b\xbfj\xb3s\xd3\x9a\np\x9b|\xed\xf9\x90\x8c\xeb\x19\x1d\x9d\x1bK"\x14g\xa4=\r\xe7\xda\x8c\x96M\x0b\xbfj\xb3s\xd3\x9a\np\x9b|\xed\xf9\x90\x8c\xeb\x19\x1d\x9d\x1bK"\x14g\x01\n\0\0\0\x02\x03\x04\x80\x80\x80\x80\xd0\x1f\x01\x01\x06volume\x0bvolume-uuid\0\0\0\x01\xa1\x98W\xc2\bo\xaeV\xda\x84Z\x1f*/q@\xce\xc0&~6#\xe2w@|\xd8\xbf\x9a\xa6\xe1p\x01\x02\x01\x80\x80\x02\0\0\0\xcc\x01dm_version=4.48.0;name=volume,uuid=volume-uuid,major=253,minor=0,minor_count=1,num_targets=1;target_index=0,target_begin=0,target_len=32768,target_name=linear,target_version=1.4.0,device_name=7:0,start=0;\0\x01\0\x0b\x0e\x81\x80\x80\x80\xd0\x1f\x02\x02\x05spare\0\x06spare2\0\x01\0\0\x01\x93T\0\xee\x03Cc\xb9\xad\xedCT\xcd]\xef\x17\xe1MA\x02\xf3(\x90\x88\xb3\xa9\xf6I@\xc1\xf7\xe9\x01\0\x01\x80\x10\0\0\0\xbf\x01dm_version=4.48.0;name=spare,uuid=,major=253,minor=1,minor_count=1,num_targets=1;target_index=0,target_begin=0,target_len=2048,target_name=linear,target_version=1.4.0,device_name=7:0,start=0;\0\0\0\x01\x01\x14gi\xd2');
 INSERT INTO beacon_secret VALUES ('the secret of a golden database.');

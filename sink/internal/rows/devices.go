@@ -110,9 +110,9 @@ func (c *Devices) appendText(to *column.String, text []byte) {
 // Watermarks is the next insert into watermark_rows.
 type Watermarks struct {
 	column.Block
-	host           column.String
-	stream, record column.UInt64
-	pcr            column.UInt32
+	host                   column.String
+	stream, branch, record column.UInt64
+	pcr                    column.UInt32
 }
 
 // NewWatermarks returns an empty block.
@@ -120,6 +120,7 @@ func NewWatermarks() *Watermarks {
 	c := &Watermarks{Block: column.Block{Table: "watermark_rows"}}
 	c.Add("host", &c.host)
 	c.Add("stream", &c.stream)
+	c.Add("branch", &c.branch)
 	c.Add("pcr", &c.pcr)
 	c.Add("record", &c.record)
 	return c
@@ -129,6 +130,7 @@ func NewWatermarks() *Watermarks {
 func (c *Watermarks) Append(w *verify.Watermark) {
 	c.host.AppendString(w.Host)
 	c.stream.Append(w.Stream)
+	c.branch.Append(w.Branch)
 	c.pcr.Append(w.PCR)
 	c.record.Append(w.Record)
 }

@@ -4,7 +4,7 @@
 -- Hashes and digests are raw bytes. `stored` is the server's clock, which retention follows
 -- because a producer chooses `time`. `lines` holds a table's targets: `shape` is the type, the
 -- version and the attribute keys, `fields` the values, `beneath` the data devices. A NUL ends
--- each item.
+-- each item. A watermark attests only the rows of its `branch` of a stream.
 
 CREATE TABLE IF NOT EXISTS schema_versions {{onCluster}} (
     version UInt32,
@@ -14,6 +14,7 @@ CREATE TABLE IF NOT EXISTS schema_versions {{onCluster}} (
 CREATE TABLE IF NOT EXISTS event_rows {{onCluster}} (
     host String CODEC(ZSTD),
     stream UInt64 CODEC(ZSTD),
+    branch UInt64 CODEC(ZSTD),
     record UInt64 CODEC(Delta, ZSTD),
     pcr UInt32 CODEC(ZSTD),
     boot_id String CODEC(ZSTD),
@@ -46,6 +47,7 @@ CREATE TABLE IF NOT EXISTS event_rows {{onCluster}} (
 CREATE TABLE IF NOT EXISTS measurement_rows {{onCluster}} (
     host String CODEC(ZSTD),
     stream UInt64 CODEC(ZSTD),
+    branch UInt64 CODEC(ZSTD),
     record UInt64 CODEC(Delta, ZSTD),
     pcr UInt32 CODEC(ZSTD),
     boot_id String CODEC(ZSTD),
@@ -69,6 +71,7 @@ CREATE TABLE IF NOT EXISTS measurement_rows {{onCluster}} (
 CREATE TABLE IF NOT EXISTS device_rows {{onCluster}} (
     host String,
     stream UInt64,
+    branch UInt64,
     id UInt64,
     saved Bool,
     version UInt64,
@@ -97,10 +100,11 @@ CREATE TABLE IF NOT EXISTS device_rows {{onCluster}} (
 CREATE TABLE IF NOT EXISTS watermark_rows {{onCluster}} (
     host String,
     stream UInt64,
+    branch UInt64,
     pcr UInt32,
     record UInt64,
     stored DateTime DEFAULT now()
-) ENGINE = {{engine "ReplacingMergeTree" "record"}} ORDER BY (host, stream, pcr) COMMENT 'imaflow';
+) ENGINE = {{engine "ReplacingMergeTree" "record"}} ORDER BY (host, branch, pcr) COMMENT 'imaflow';
 
 -- A log that is sent again raises its anomalies again under the same ids, and each copy is kept.
 CREATE TABLE IF NOT EXISTS anomaly_rows {{onCluster}} (
@@ -108,6 +112,7 @@ CREATE TABLE IF NOT EXISTS anomaly_rows {{onCluster}} (
     id String,
     boot_id String CODEC(ZSTD),
     stream UInt64,
+    branch UInt64,
     record UInt64,
     pcr UInt32,
     time DateTime64(3, 'UTC'),
@@ -120,7 +125,7 @@ CREATE TABLE IF NOT EXISTS anomaly_rows {{onCluster}} (
     proven Bool,
     detail_keys Array(String) CODEC(ZSTD),
     detail_values Array(String) CODEC(ZSTD)
-) ENGINE = {{engine "ReplacingMergeTree"}} ORDER BY (host, id, time, stream) COMMENT 'imaflow';
+) ENGINE = {{engine "ReplacingMergeTree"}} ORDER BY (host, id, time, branch) COMMENT 'imaflow';
 
 -- Small granules, because checkpoints are large and read a few hosts at a time.
 CREATE TABLE IF NOT EXISTS host_rows {{onCluster}} (
@@ -187,7 +192,7 @@ SELECT t.host AS host, boot_id, generation, t.record AS record, time, event, nam
     toBool({{template "covered" "t.record"}}) AS attested,
     t.pcr AS pcr, t.stream AS stream
 FROM (
-    SELECT host, stream, record, pcr, boot_id, generation, time, event, name, uuid, major, minor, hash, num_targets,
+    SELECT host, stream, branch, record, pcr, boot_id, generation, time, event, name, uuid, major, minor, hash, num_targets,
         digest_ok, target_index, target_begin, target_len, truncated, shape, fields
     FROM event_rows FINAL
     ARRAY JOIN lines.number AS target_index, lines.first AS target_begin, lines.length AS target_len,
@@ -262,8 +267,8 @@ COMMENT 'imaflow';
 {{define "certain"}}d.certain AND d.record <= h.records AND NOT bitTest(h.doubtful, d.pcr % 64){{end}}
 
 {{define "watermark" -}}
-LEFT JOIN (SELECT host, stream, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, stream, pcr) AS w
-    ON {{.}}.host = w.host AND {{.}}.stream = w.stream AND {{.}}.pcr = w.pcr
+LEFT JOIN (SELECT host, branch, pcr, max(record) AS attested_to FROM watermark_rows GROUP BY host, branch, pcr) AS w
+    ON {{.}}.host = w.host AND {{.}}.branch = w.branch AND {{.}}.pcr = w.pcr
 {{- end}}
 
 {{define "typed" -}}

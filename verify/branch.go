@@ -1,0 +1,89 @@
+package verify
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"slices"
+
+	"github.com/imaflow/imaflow/verify/internal/wire"
+)
+
+// A host that sends on two partitions can be followed by two workers at once, which give the
+// same record numbers to different records. So a stream starts a new branch whenever its host
+// changes partition, and a watermark attests only the rows of its own branch.
+
+// maxPastBranches is how many branches may wait for a quote. Older ones stay unattested.
+const maxPastBranches = 32
+
+// A pastBranch ended at record last, before a quote had covered it.
+type pastBranch struct{ id, last uint64 }
+
+// branchIfMoved comes before the message changes anything else.
+func (j *job) branchIfMoved() {
+	h, b := j.host, j.batch
+	if !b.HasPosition || len(h.positions) == 0 || h.positions[len(h.positions)-1].Partition == b.Position.Partition {
+		return
+	}
+	for _, s := range h.streams {
+		s.startBranch(b.Position, j.now)
+		at := j.visit
+		at.stream = s
+		for _, register := range s.replay.Registers() {
+			if register.AttestedTo > 0 {
+				at.reportWatermark(s.branch, register.Index, register.AttestedTo)
+			}
+		}
+	}
+}
+
+func (s *stream) startBranch(p Position, now millis) {
+	last, past := s.next-1, s.pastBranches
+	if !s.covered() && (len(past) == 0 || past[len(past)-1].last < last) {
+		s.pastBranches = append(past[max(0, len(past)+1-maxPastBranches):], pastBranch{s.branch, last})
+	}
+	var seed []byte
+	for _, n := range [...]uint64{s.branch, s.next, uint64(p.Partition), uint64(p.Offset), uint64(now)} {
+		seed = binary.BigEndian.AppendUint64(seed, n)
+	}
+	sum := sha256.Sum256(seed)
+	s.branch = binary.BigEndian.Uint64(sum[:]) | 1
+}
+
+// reportWatermarks reports the PCRs that a quote has just attested up to that record.
+func (v *visit) reportWatermarks(record uint64) {
+	s, everyPCR := v.stream, record
+	for _, register := range s.replay.Registers() {
+		everyPCR = min(everyPCR, register.AttestedTo)
+		if register.AttestedTo != record {
+			continue
+		}
+		for _, past := range s.pastBranches {
+			v.reportWatermark(past.id, register.Index, min(record, past.last))
+		}
+		v.reportWatermark(s.branch, register.Index, record)
+	}
+	s.pastBranches = slices.DeleteFunc(s.pastBranches, func(past pastBranch) bool { return past.last <= everyPCR })
+}
+
+func (v *visit) reportWatermark(branch uint64, index uint32, record uint64) {
+	w := &v.engine.watermark
+	*w = Watermark{Origin: v.origin(), PCR: index, Record: record}
+	w.Branch = branch
+	v.out.Watermark(w)
+}
+
+func (s *stream) encodeBranches(w *wire.Writer) {
+	w.Uint(s.branch)
+	w.Count(len(s.pastBranches))
+	for _, past := range s.pastBranches {
+		w.Uint(past.id)
+		w.Uint(past.last)
+	}
+}
+
+func (s *stream) decodeBranches(r *wire.Reader) {
+	s.branch = r.Uint()
+	for range r.Count(maxPastBranches) {
+		s.pastBranches = append(s.pastBranches, pastBranch{r.Uint(), r.Uint()})
+	}
+}
