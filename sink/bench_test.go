@@ -87,7 +87,9 @@ func (l life) report(out verify.Observer, o verify.Origin, last uint64) uint64 {
 // roundOf returns a function that buffers a batch of 201 records for each of the hosts.
 func roundOf(d *database, hosts int) (round func(), records int) {
 	w := newWorkload()
-	lives, origins := make([]life, 67), make([]verify.Origin, hosts)
+	// Enough devices that none is still remembered from an earlier host when it comes again.
+	const batch, sets = 67, 16
+	lives, origins := make([]life, batch*sets), make([]verify.Origin, hosts)
 	for i := range lives {
 		lives[i] = w.churn(uint64(i))
 	}
@@ -99,16 +101,16 @@ func roundOf(d *database, hosts int) (round func(), records int) {
 	var watermark verify.Watermark
 	return func() {
 		last := first
-		for _, o := range origins {
+		for i, o := range origins {
 			last = first
-			for _, l := range lives {
+			for _, l := range lives[i%sets*batch:][:batch] {
 				last = l.report(d.columnBuffer, o, last)
 			}
 			watermark = verify.Watermark{Origin: o, PCR: 10, Record: last}
 			d.Watermark(&watermark)
 		}
 		first = last
-	}, hosts * len(lives) * 3
+	}, hosts * batch * 3
 }
 
 func TestBufferingAllocatesNothing(t *testing.T) {
