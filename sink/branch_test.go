@@ -80,4 +80,6 @@ func TestAHostOnSeveralPartitions(t *testing.T) {
 		const forged = " WHERE host = 'forked' AND name NOT IN (SELECT name FROM dm_events WHERE host = 'stays')"
 		l.expect("1 0", "SELECT count() > 0, countIf(attested) FROM "+view+forged)
 	}
+	const history = "SELECT record, event, name, table_hash FROM dm_events WHERE attested AND host = {host:String} ORDER BY record"
+	l.expect(l.text(history, "host=stays"), history, "host=forked")
 }

@@ -35,7 +35,7 @@ CREATE TABLE IF NOT EXISTS event_rows  (
     digest_ok Bool,
     lines Array(Tuple(number UInt32, first UInt64, length UInt64, cut Bool, shape LowCardinality(String), fields String)) CODEC(ZSTD),
     INDEX by_time time TYPE minmax GRANULARITY 1
-) ENGINE = ReplacingMergeTree() ORDER BY (host, stream, record) COMMENT 'imaflow';
+) ENGINE = ReplacingMergeTree() PRIMARY KEY (host, stream, record) ORDER BY (host, stream, record, branch) COMMENT 'imaflow';
 CREATE TABLE IF NOT EXISTS measurement_rows  (
     host String CODEC(ZSTD),
     stream UInt64 CODEC(ZSTD),
@@ -55,7 +55,7 @@ CREATE TABLE IF NOT EXISTS measurement_rows  (
     violation Bool,
     digest_ok Bool,
     INDEX by_digest lower(hex(sum)) TYPE bloom_filter(0.01) GRANULARITY 1
-) ENGINE = ReplacingMergeTree() ORDER BY (host, stream, record) COMMENT 'imaflow';
+) ENGINE = ReplacingMergeTree() PRIMARY KEY (host, stream, record) ORDER BY (host, stream, record, branch) COMMENT 'imaflow';
 CREATE TABLE IF NOT EXISTS device_rows  (
     host String,
     stream UInt64,

@@ -2,6 +2,7 @@ package column
 
 import (
 	"encoding/binary"
+	"math"
 	"math/bits"
 	"time"
 
@@ -29,22 +30,28 @@ func (*number[T]) width() int { return bits.Len64(uint64(^T(0))) / 8 }
 
 // settle writes out the repeats, and starts to count next. A chunk holds whole values.
 func (c *number[T]) settle(next T) {
-	width, value := c.width(), c.last
-	for left := c.repeats * width; left > 0; {
+	const shortRun = 32
+	word, left := uint64(c.last)*(math.MaxUint64/uint64(^T(0))), c.repeats*c.width() // word repeats the value.
+	c.last, c.repeats = next, 0
+	// Writing past a short run's end is quicker than finding that end.
+	if tail := c.wire.tail; left <= shortRun && cap(tail)-len(tail) >= shortRun {
+		out := tail[len(tail) : len(tail)+shortRun]
+		binary.LittleEndian.PutUint64(out, word)
+		binary.LittleEndian.PutUint64(out[8:], word)
+		binary.LittleEndian.PutUint64(out[16:], word)
+		binary.LittleEndian.PutUint64(out[24:], word)
+		c.wire.tail = c.wire.tail[:len(tail)+left]
+		return
+	}
+	var first [8]byte
+	binary.LittleEndian.PutUint64(first[:], word)
+	for left > 0 {
 		out := c.wire.extendSome(left)
 		left -= len(out)
-		for ; len(out) >= width; out = out[width:] {
-			switch width {
-			case 1:
-				out[0] = byte(value)
-			case 4:
-				binary.LittleEndian.PutUint32(out, uint32(value))
-			default:
-				binary.LittleEndian.PutUint64(out, uint64(value))
-			}
+		for done := copy(out, first[:]); done < len(out); done *= 2 {
+			copy(out[done:], out[:done])
 		}
 	}
-	c.last, c.repeats = next, 0
 }
 
 // Rows implements proto.ColInput.

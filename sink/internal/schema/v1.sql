@@ -42,7 +42,7 @@ CREATE TABLE IF NOT EXISTS event_rows {{onCluster}} (
     digest_ok Bool,
     lines Array(Tuple(number UInt32, first UInt64, length UInt64, cut Bool, shape LowCardinality(String), fields String)) CODEC(ZSTD),
     INDEX by_time time TYPE minmax GRANULARITY 1
-) ENGINE = {{engine "ReplacingMergeTree"}} ORDER BY (host, stream, record) COMMENT 'imaflow';
+) ENGINE = {{engine "ReplacingMergeTree"}} PRIMARY KEY (host, stream, record) ORDER BY (host, stream, record, branch) COMMENT 'imaflow';
 
 CREATE TABLE IF NOT EXISTS measurement_rows {{onCluster}} (
     host String CODEC(ZSTD),
@@ -63,7 +63,7 @@ CREATE TABLE IF NOT EXISTS measurement_rows {{onCluster}} (
     violation Bool,
     digest_ok Bool,
     INDEX by_digest lower(hex(sum)) TYPE bloom_filter(0.01) GRANULARITY 1
-) ENGINE = {{engine "ReplacingMergeTree"}} ORDER BY (host, stream, record) COMMENT 'imaflow';
+) ENGINE = {{engine "ReplacingMergeTree"}} PRIMARY KEY (host, stream, record) ORDER BY (host, stream, record, branch) COMMENT 'imaflow';
 
 -- A device has a latest row, whose version is its record, and may have a saved row: its attested
 -- state, whose version is the first unattested record to change it. Questions about the fleet read
