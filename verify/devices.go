@@ -126,59 +126,6 @@ func (j *job) reportEviction(evicted device.Eviction) {
 	}
 }
 
-// Changing keeps a device's attested state on show while unattested records change it.
-func (j *job) Changing(d *device.Device, record uint64) {
-	index := j.engine.event.PCR
-	if watermark := j.stream.replay.AttestedTo(index); d.Record <= watermark && watermark < record {
-		j.reportDevice(j.stream.tracker(index), d, record)
-	}
-}
-
-// reportDevices reports the devices changed since it was last called, which are all in one PCR.
-func (j *job) reportDevices() {
-	if len(j.engine.devices.Changed()) > 0 {
-		j.reportChanged(j.stream.tracker(j.engine.event.PCR))
-	}
-}
-
-func (j *job) reportChanged(t *tracker) {
-	for _, d := range j.engine.devices.Changed() {
-		j.reportDevice(t, d, 0)
-	}
-	j.engine.devices.Reset()
-}
-
-func (j *job) reportDevice(t *tracker, d *device.Device, validBefore uint64) {
-	e := j.engine
-	if e.file != nil {
-		return
-	}
-	state := &e.state
-	*state = DeviceState{
-		Origin: e.event.Origin, ID: d.ID, Record: d.Record, PCR: t.pcr, ValidBefore: validBefore,
-		Name: d.Name(), UUID: d.UUID(), Present: d.Present, Merged: d.Merged,
-		Certain: d.Certain(e.config.DuplicatesLogged), Candidates: state.Candidates[:0],
-	}
-	state.Major, state.Minor = d.Number()
-	if table := d.Active; table != nil {
-		state.ActiveHash = decode.TableHash{Sum: table.Hash, Set: true}
-		state.Complete, state.NumTargets, state.Targets = table.Complete(), table.NumTargets, e.devices.Parser.Targets(table)
-	}
-	inactive := t.Loading(&e.devices, d)
-	if inactive != nil {
-		state.Candidates = append(state.Candidates, inactive.Hash)
-	} else {
-		inactive = d.Inactive
-	}
-	if inactive != nil {
-		state.InactiveHash = decode.TableHash{Sum: inactive.Hash, Set: true}
-	}
-	if !state.Certain {
-		state.Candidates = t.Candidates(state.Candidates, d, e.config.DuplicatesLogged)
-	}
-	j.out.Device(state)
-}
-
 // judgeState applies the rules about the whole host, at a point of the log that a quote covers.
 func (j *job) judgeState() {
 	if j.engine.file == nil {

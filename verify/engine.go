@@ -34,6 +34,7 @@ type Engine struct {
 	following []int
 	ready     []int
 	jobs      []*job
+	postponed []postponedDevice
 
 	// What Observer and the policy are given lives here, so that it is not allocated.
 	dm          decode.Event
@@ -116,6 +117,7 @@ func (e *Engine) Round(batches []Batch, out Observer) {
 			}
 		}
 	}
+	e.reportPostponed(out)
 	e.ready = e.ready[:0]
 }
 
@@ -123,7 +125,7 @@ func (e *Engine) Round(batches []Batch, out Observer) {
 func (e *Engine) schedule(batches []Batch) {
 	// A Round that panicked has left its mark on hosts.
 	if e.round == nil || len(e.ready) > 0 {
-		e.round, e.ready = new(roundMark), e.ready[:0]
+		e.round, e.ready, e.postponed = new(roundMark), e.ready[:0], nil
 		e.extender.Reset()
 		e.devices.Reset()
 	}

@@ -1,9 +1,14 @@
 package verify_test
 
 import (
+	"bytes"
+	"cmp"
 	"fmt"
+	"maps"
+	"slices"
 	"testing"
 
+	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -76,5 +81,36 @@ func TestChurnDoesNotAllocate(t *testing.T) {
 	}
 	if got := testing.AllocsPerRun(runs, round); got > 0 || batch[0].Accepted != 3*devices {
 		t.Errorf("%v allocations for %d records", got, batch[0].Accepted)
+	}
+}
+
+// rowCounter counts the targets in the device rows that it passes on.
+type rowCounter struct {
+	*store
+	targets int
+}
+
+func (c *rowCounter) Device(d *verify.DeviceState) {
+	c.targets += len(d.Targets)
+	c.store.Device(d)
+}
+
+func TestFloodAboutALargeTableWritesItOnceARound(t *testing.T) {
+	records := split(t, fixture.Named("big-tables-6.12").Log(t))
+	last := slices.IndexFunc(records, func(record []byte) bool {
+		return bytes.Contains(record, []byte("name=linear-1000,")) && bytes.Contains(record, []byte("dm_device_resume"))
+	})
+	engine, host, out := verify.NewEngine(verify.Config{}), verify.NewHost("host"), &rowCounter{store: newStore()}
+	engine.Round([]verify.Batch{{Host: host, BootID: "boot", FirstRecord: 1, Records: join(records[:last+1])}}, out)
+
+	var flood []verify.Batch
+	for i := range 100 {
+		flood = append(flood, verify.Batch{Host: host, BootID: "boot", FirstRecord: uint64(last + 2 + i), Records: records[last]})
+	}
+	out.targets = 0
+	engine.Round(flood, out)
+	newest := slices.MaxFunc(slices.Collect(maps.Values(out.latest)), func(a, b row) int { return cmp.Compare(a.record, b.record) })
+	if out.targets != 1000 || newest.record != uint64(last+101) {
+		t.Errorf("%d targets were written, as of record %d", out.targets, newest.record)
 	}
 }

@@ -91,6 +91,9 @@ func (d *Device) UUID() []byte { return d.aliases[d.current].uuid() }
 // Number returns its major and minor numbers.
 func (d *Device) Number() (major, minor uint32) { return uint32(d.number >> 32), uint32(d.number) }
 
+// Bytes returns the size of the payloads it holds.
+func (d *Device) Bytes() int { return d.bytes }
+
 // Certain reports whether no unlogged operation can have changed it.
 func (d *Device) Certain(duplicatesLogged bool) bool {
 	if !d.Present {

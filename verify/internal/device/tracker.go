@@ -32,6 +32,11 @@ func (t *Tracker) Size() int {
 	return t.bytes + deviceOverhead*(t.present.length+t.removed.length) + len(t.evicted) + archivedSize*len(t.archive.entries)
 }
 
+// Holder returns the present device with that number, or nil.
+func (t *Tracker) Holder(major, minor uint32) *Device {
+	return t.byNumber[uint64(major)<<32|uint64(minor)]
+}
+
 // devices yields the present devices, then the removed ones outside the archive, each the oldest first.
 func (t *Tracker) devices() iter.Seq[*Device] {
 	return func(yield func(*Device) bool) {
