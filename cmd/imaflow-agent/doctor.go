@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/imaflow/imaflow/cmd/internal/program"
 	"github.com/imaflow/imaflow/ingest/agent"
 )
 
@@ -36,7 +37,7 @@ func (c *doctorCommand) Run(ctx context.Context) error {
 		}
 	}
 	if slices.ContainsFunc(checks, func(check agent.Check) bool { return check.Outcome == agent.Failed }) {
-		return errProblems
+		return program.ErrFindings
 	}
 	return nil
 }

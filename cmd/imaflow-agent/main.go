@@ -2,23 +2,8 @@
 package main
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"os"
-	"os/signal"
-	"syscall"
-
 	"github.com/imaflow/imaflow/cmd/internal/program"
 )
-
-const (
-	exitProblems = 1
-	exitUnusable = 2
-)
-
-// errProblems ends doctor with exitProblems, once it has printed them.
-var errProblems = errors.New("problems")
 
 // version is set by the release build.
 var version string
@@ -35,21 +20,4 @@ func imaflowAgent() program.Program {
 	}
 }
 
-func main() { os.Exit(execute(os.Args[1:])) }
-
-func execute(args []string) int {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	// A second signal ends the process at once.
-	context.AfterFunc(ctx, stop)
-
-	switch err := imaflowAgent().Run(ctx, args); {
-	case err == nil:
-		return 0
-	case errors.Is(err, errProblems):
-		return exitProblems
-	default:
-		fmt.Fprintln(os.Stderr, "imaflow-agent:", err)
-		return exitUnusable
-	}
-}
+func main() { imaflowAgent().Main() }

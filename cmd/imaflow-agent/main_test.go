@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/imaflow/imaflow/cmd/internal/program"
 	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
@@ -84,15 +85,15 @@ func TestCommands(t *testing.T) {
 	if tpm2b := run(0, "", "key", "--key-format=tpm2b"); !bytes.HasSuffix(tpm2b, block.Bytes[len(block.Bytes)-32:]) {
 		t.Error("the two forms are of different keys")
 	}
-	run(exitProblems, "ima_policy=critical_data", "doctor", "--host-root", t.TempDir())
+	run(program.ExitFindings, "ima_policy=critical_data", "doctor", "--host-root", t.TempDir())
 	host.Measure(swtpm.AfterBootAggregate(t, "lifecycle-6.12"))
 	run(0, `{"name":"brokers","outcome":"ok"`, "doctor", "--json", "--host-root", t.TempDir())
 	run(0, "records=151 quoted=true", "run", "--once")
 	run(0, "enrol the host again", "run", "--once", "--key-label=2")
 	run(0, "quoted=false", "run", "--once", "--tpm", filepath.Join(state, "absent"))
-	run(exitUnusable, "neither a TPM device nor a socket", "run", "--once", "--tpm", host.Log)
-	run(exitUnusable, "cannot open the IMA log", "run", "--log", filepath.Join(state, "absent"))
-	run(exitUnusable, "record 1", "run", "--log", fixture.Named("lifecycle-6.12").Path("steps.txt"))
-	run(exitUnusable, "control character", "run", "--host", "a\tb")
-	run(exitUnusable, "negative", "run", "--quote-interval=-1s")
+	run(program.ExitUnusable, "neither a TPM device nor a socket", "run", "--once", "--tpm", host.Log)
+	run(program.ExitUnusable, "cannot open the IMA log", "run", "--log", filepath.Join(state, "absent"))
+	run(program.ExitUnusable, "record 1", "run", "--log", fixture.Named("lifecycle-6.12").Path("steps.txt"))
+	run(program.ExitUnusable, "control character", "run", "--host", "a\tb")
+	run(program.ExitUnusable, "negative", "run", "--quote-interval=-1s")
 }

@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/imaflow/imaflow/cmd/internal/program"
 	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
 )
@@ -198,7 +199,7 @@ func TestDevWithoutProcessorHasTopicsAndSchema(t *testing.T) {
 	for _, pid := range d.engines() {
 		d.check(syscall.Kill(pid, syscall.SIGKILL))
 	}
-	if code := d.awaitExit(); code != exitUnusable || !strings.Contains(d.output(), "engine.log") {
+	if code := d.awaitExit(); code != program.ExitUnusable || !strings.Contains(d.output(), "engine.log") {
 		t.Errorf("exit status %d after the engine's death\n%s", code, d.output())
 	}
 }

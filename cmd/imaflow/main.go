@@ -2,25 +2,10 @@
 package main
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"os"
-	"os/signal"
-	"syscall"
-
 	"github.com/alecthomas/kong"
 
 	"github.com/imaflow/imaflow/cmd/internal/program"
 )
-
-const (
-	exitFindings = 1
-	exitUnusable = 2
-)
-
-// errFindings ends a command with exitFindings, once it has printed what it found.
-var errFindings = errors.New("findings")
 
 // version is set by the release build.
 var version string
@@ -62,21 +47,4 @@ func imaflow() program.Program {
 	return p
 }
 
-func main() { os.Exit(execute(os.Args[1:])) }
-
-func execute(args []string) int {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	// A second signal ends the process at once.
-	context.AfterFunc(ctx, stop)
-
-	switch err := imaflow().Run(ctx, args); {
-	case err == nil:
-		return 0
-	case errors.Is(err, errFindings):
-		return exitFindings
-	default:
-		fmt.Fprintln(os.Stderr, "imaflow:", err)
-		return exitUnusable
-	}
-}
+func main() { imaflow().Main() }

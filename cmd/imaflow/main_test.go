@@ -26,7 +26,7 @@ func TestSharedVariablesMeanTheSame(t *testing.T) {
 	// These are described for each command in its own words.
 	alike := []string{"json", "key", "host", "policy", "duplicates-logged"}
 	meanings := map[string]string{"hash": "the hash kernel", "libchdb": "the embedded engine", "chdb-child": "the embedded engine"}
-	for _, command := range imaflow().Parser(t.Context()).Model.Leaves(false) {
+	for _, command := range imaflow().Parser().Model.Leaves(false) {
 		for _, flag := range command.Flags {
 			meaning := flag.Target.Type().String() + " " + flag.Default
 			if !slices.Contains(alike, flag.Name) {

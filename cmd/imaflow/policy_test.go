@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/imaflow/imaflow/cmd/internal/program"
 	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
 )
@@ -22,7 +23,7 @@ func TestPolicyCommands(t *testing.T) {
 		if err := command.Run(); command.ProcessState == nil {
 			t.Fatal(err)
 		}
-		if got := command.ProcessState.ExitCode(); got != exit || !strings.Contains(stdout.String()+stderr.String(), want) || exit == exitUnusable && stdout.Len() > 0 {
+		if got := command.ProcessState.ExitCode(); got != exit || !strings.Contains(stdout.String()+stderr.String(), want) || exit == program.ExitUnusable && stdout.Len() > 0 {
 			t.Errorf("%v: exit %d, want %d and %q\n%s%s", args, got, exit, want, &stdout, &stderr)
 		}
 		return stdout.String()
@@ -41,10 +42,10 @@ func TestPolicyCommands(t *testing.T) {
 	good := save("good.yaml", learned)
 	run(0, "Valid: 3 rules", "policy", "check", good)
 	run(0, "", "verify", "--policy", good, log)
-	run(exitFindings, `has key_size "64" in target 0; rule "secure" wants key_size 128`,
+	run(program.ExitFindings, `has key_size "64" in target 0; rule "secure" wants key_size 128`,
 		"verify", "--policy", save("stricter.yaml", strings.ReplaceAll(learned, "key_size: 64", "key_size: 128")), log)
-	run(exitUnusable, `typo.yaml: line 3: unknown key "requird": did you mean "required"?`,
+	run(program.ExitUnusable, `typo.yaml: line 3: unknown key "requird": did you mean "required"?`,
 		"policy", "check", save("typo.yaml", "version: 1\r\nrules:\r\n- {name: r, requird: true}\r\n"))
-	run(exitUnusable, "a policy is a YAML or JSON text file", "policy", "check", log)
-	run(exitUnusable, "not attested", "policy", "learn", "--key", fixture.Named("tcb-mixed-6.1").Path("ak.pem"), "--quote", "quote.msg", "--signature", "quote.sig", log)
+	run(program.ExitUnusable, "a policy is a YAML or JSON text file", "policy", "check", log)
+	run(program.ExitUnusable, "not attested", "policy", "learn", "--key", fixture.Named("tcb-mixed-6.1").Path("ak.pem"), "--quote", "quote.msg", "--signature", "quote.sig", log)
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/imaflow/imaflow/cmd/internal/program"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -70,7 +71,7 @@ func (c *verifyCommand) Run() (err error) {
 		return err
 	}
 	if slices.ContainsFunc(report.Anomalies, isSerious) {
-		return errFindings
+		return program.ErrFindings
 	}
 	return nil
 }

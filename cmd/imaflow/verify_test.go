@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/imaflow/imaflow/cmd/internal/program"
 	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
 	"github.com/imaflow/imaflow/verify"
@@ -50,7 +51,7 @@ func TestVerifyCommand(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			stdout, stderr, exit := runVerify(t, c, test.stdin, test.args...)
 			shown := stdout
-			if test.exit == exitUnusable {
+			if test.exit == program.ExitUnusable {
 				shown = stderr
 			}
 			if exit != test.exit || !strings.Contains(shown, test.want) {

@@ -4,11 +4,15 @@ package program
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"os"
+	"os/signal"
 	"runtime"
 	"runtime/debug"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/alecthomas/kong"
 )
@@ -36,7 +40,7 @@ type globalFlags struct {
 }
 
 // Parser returns the parser of the whole command line.
-func (p Program) Parser(ctx context.Context) *kong.Kong {
+func (p Program) Parser() *kong.Kong {
 	options := slices.Clone(p.Options)
 	for _, c := range p.Commands {
 		options = append(options, kong.DynamicCommand(c.Name, c.Help, c.Group, c.Value))
@@ -47,17 +51,45 @@ func (p Program) Parser(ctx context.Context) *kong.Kong {
 		kong.Description(p.Description),
 		kong.DefaultEnvars("IMAFLOW"),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
-		kong.BindTo(ctx, (*context.Context)(nil)),
+		kong.BindSingletonProvider(untilSignal),
 		kong.Vars{"version": p.Name + " " + p.version() + " (" + runtime.Version() + ", " + runtime.GOOS + "/" + runtime.GOARCH + ")"},
 	)...)
 }
 
-// Run parses args and runs their command.
-func (p Program) Run(ctx context.Context, args []string) error {
+// untilSignal gives a command that takes a context the chance to end in order. Any other is ended
+// by a signal at once, and so is this one by a second.
+func untilSignal() (context.Context, error) {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop)
+	return ctx, nil
+}
+
+// The exit codes besides 0.
+const (
+	ExitFindings = 1
+	ExitUnusable = 2
+)
+
+// ErrFindings ends a command with ExitFindings, once it has printed what it found.
+var ErrFindings = errors.New("findings")
+
+// Main runs the command that the process was given, and exits.
+func (p Program) Main() {
+	err := p.run(os.Args[1:])
+	if errors.Is(err, ErrFindings) {
+		os.Exit(ExitFindings)
+	}
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "%s: %v\n", p.Name, err)
+		os.Exit(ExitUnusable)
+	}
+}
+
+func (p Program) run(args []string) error {
 	if len(args) == 0 {
 		args = []string{"--help"}
 	}
-	parser := p.Parser(ctx)
+	parser := p.Parser()
 	narrowVariables(parser.Model.Node, args)
 	command, err := parser.Parse(args)
 	if err != nil {

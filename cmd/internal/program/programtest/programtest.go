@@ -16,7 +16,7 @@ import (
 
 // CheckVariables sets the variable of every flag of every command, and looks for its value in the flag.
 func CheckVariables(t *testing.T, p program.Program) {
-	parser := p.Parser(t.Context())
+	parser := p.Parser()
 	for _, command := range parser.Model.Leaves(false) {
 		t.Run(command.Path(), func(t *testing.T) {
 			want := map[*kong.Flag]string{}
