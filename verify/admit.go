@@ -19,7 +19,6 @@ func (j *job) admit() bool {
 	if b.HasPosition && h.Applied(b.Position, b.Time) {
 		return false
 	}
-	j.branchIfMoved()
 	h.advance(b, j.now)
 	if b.Err = j.read(); b.Err != nil {
 		j.reject()
@@ -31,6 +30,9 @@ func (j *job) admit() bool {
 	}
 	s := j.stream
 	h.raised.forget(malformedBatch)
+	if b.FirstRecord+uint64(len(j.log.Records)) > s.next {
+		j.branchIfMoved()
+	}
 	if b.FirstRecord > s.next {
 		j.skipGap()
 	}

@@ -9,8 +9,8 @@ import (
 )
 
 // A host that sends on two partitions can be followed by two workers at once, which give the
-// same record numbers to different records. So a stream starts a new branch whenever its host
-// changes partition, and a watermark attests only the rows of its own branch.
+// same record numbers to different records. So a branch of a stream takes its records from
+// one partition, and a watermark attests only the rows of its own branch.
 
 // maxPastBranches is how many branches may wait for a quote. Older ones stay unattested.
 const maxPastBranches = 32
@@ -18,20 +18,20 @@ const maxPastBranches = 32
 // A pastBranch ended at record last, before a quote had covered it.
 type pastBranch struct{ id, last uint64 }
 
-// branchIfMoved comes before the message changes anything else.
+// noPartition is that of a branch that must take no more records.
+const noPartition = -1
+
+// branchIfMoved comes before a message moves the stream on. Any other message must leave the
+// branch alone: a worker may never hear of it, and would write other rows than one that has.
 func (j *job) branchIfMoved() {
-	h, b := j.host, j.batch
-	if !b.HasPosition || len(h.positions) == 0 || h.positions[len(h.positions)-1].Partition == b.Position.Partition {
+	s, b := j.stream, j.batch
+	if !b.HasPosition || s.partition == b.Position.Partition {
 		return
 	}
-	for _, s := range h.streams {
-		s.startBranch(b.Position, j.now)
-		at := j.visit
-		at.stream = s
-		for _, register := range s.replay.Registers() {
-			if register.AttestedTo > 0 {
-				at.reportWatermark(s.branch, register.Index, register.AttestedTo)
-			}
+	s.startBranch(b.Position, j.now)
+	for _, register := range s.replay.Registers() {
+		if register.AttestedTo > 0 {
+			j.reportWatermark(s.branch, register.Index, register.AttestedTo)
 		}
 	}
 }
@@ -46,7 +46,7 @@ func (s *stream) startBranch(p Position, now millis) {
 		seed = binary.BigEndian.AppendUint64(seed, n)
 	}
 	sum := sha256.Sum256(seed)
-	s.branch = binary.BigEndian.Uint64(sum[:]) | 1
+	s.branch, s.partition = binary.BigEndian.Uint64(sum[:])|1, p.Partition
 }
 
 // reportWatermarks reports the PCRs that a quote has just attested up to that record.
@@ -74,6 +74,7 @@ func (v *visit) reportWatermark(branch uint64, index uint32, record uint64) {
 
 func (s *stream) encodeBranches(w *wire.Writer) {
 	w.Uint(s.branch)
+	w.Int(int64(s.partition))
 	w.Count(len(s.pastBranches))
 	for _, past := range s.pastBranches {
 		w.Uint(past.id)
@@ -82,7 +83,7 @@ func (s *stream) encodeBranches(w *wire.Writer) {
 }
 
 func (s *stream) decodeBranches(r *wire.Reader) {
-	s.branch = r.Uint()
+	s.branch, s.partition = r.Uint(), int32(r.Int())
 	for range r.Count(maxPastBranches) {
 		s.pastBranches = append(s.pastBranches, pastBranch{r.Uint(), r.Uint()})
 	}

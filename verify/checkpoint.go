@@ -132,12 +132,12 @@ func (h *Host) decode(r *wire.Reader) {
 
 func (s *stream) encode(w *wire.Writer) {
 	w.String(s.bootID)
-	moved := s.branch != s.id
-	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, s.overflowed, s.rulesDue, moved)
+	placed := s.branch != s.id || s.partition != 0
+	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, s.overflowed, s.rulesDue, placed)
 	for _, n := range [...]uint64{s.id, s.next, s.brokenAt, s.lastBad, s.doubtful, s.lastQuote, s.lastChange, s.policy, s.kernel, s.aggregate.record} {
 		w.Uint(n)
 	}
-	if moved {
+	if placed {
 		s.encodeBranches(w)
 	}
 	w.Uint(uint64(s.generation))
@@ -157,12 +157,12 @@ func (s *stream) encode(w *wire.Writer) {
 
 func (s *stream) decode(r *wire.Reader) {
 	s.bootID = r.Text()
-	var moved bool
-	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &s.overflowed, &s.rulesDue, &moved)
+	var placed bool
+	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &s.overflowed, &s.rulesDue, &placed)
 	for _, n := range [...]*uint64{&s.id, &s.next, &s.brokenAt, &s.lastBad, &s.doubtful, &s.lastQuote, &s.lastChange, &s.policy, &s.kernel, &s.aggregate.record} {
 		*n = r.Uint()
 	}
-	if s.branch = s.id; moved {
+	if s.branch = s.id; placed {
 		s.decodeBranches(r)
 	}
 	s.generation, s.raised = uint32(r.Uint()), kindSet(r.Uint())

@@ -166,6 +166,9 @@ func (h *Host) open(b *Batch, now millis) *stream {
 		s.generation, s.opened = last.generation+1, last.opened
 		if last != h.proven {
 			h.close(last, false)
+		} else {
+			// It now misses records that a worker which saw no break gives it.
+			last.partition = noPartition
 		}
 	} else if past := h.pastBoot(b.BootID); past != nil {
 		s.generation = past.generation + 1
@@ -183,7 +186,7 @@ func (h *Host) open(b *Batch, now millis) *stream {
 	seed = binary.BigEndian.AppendUint64(seed, uint64(b.Position.Offset))
 	sum := sha256.Sum256(append(seed, b.BootID...))
 	s.id = binary.BigEndian.Uint64(sum[:]) | 1
-	s.branch = s.id
+	s.branch, s.partition = s.id, b.Position.Partition
 
 	h.streams, h.current = append(h.streams, s), s
 	return s

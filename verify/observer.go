@@ -25,7 +25,7 @@ type Origin struct {
 	Generation uint32
 	// Stream identifies one generation of one boot. It is never zero.
 	Stream uint64
-	// Branch is the key that joins rows to watermarks. It is Stream until the host changes partition.
+	// Branch is the key that joins rows to watermarks. It is Stream until records come from another partition.
 	Branch uint64
 	// Time is the message's.
 	Time time.Time

@@ -15,8 +15,9 @@ type stream struct {
 	id         uint64
 	bootID     string
 	generation uint32
-	// branch is id until the host changes partition.
+	// branch is id until records come from another partition than the first.
 	branch       uint64
+	partition    int32
 	pastBranches []pastBranch
 	// opened is when the boot was first heard of.
 	opened millis
