@@ -128,8 +128,12 @@ func (j *job) reportEviction(evicted device.Eviction) {
 
 // judgeState applies the rules about the whole host, at a point of the log that a quote covers.
 func (j *job) judgeState() {
-	if j.engine.file == nil {
+	switch f := j.engine.file; {
+	case f == nil:
 		j.judgeDevices(true)
+	case j.judge().HasStateRules():
+		// A later part may yet move the match, so these wait for the end.
+		f.quoted, f.quotedChange = j.stream.devices(&j.engine.devices, false), j.stream.lastChange
 	}
 }
 
@@ -137,16 +141,18 @@ func (j *job) judgeState() {
 // quote covers satisfies no rule.
 func (v *visit) judgeDevices(attestedOnly bool) {
 	e, s, judge := v.engine, v.stream, v.judge()
-	newPolicy := s.policy != e.rules.Fingerprint()
-	if !newPolicy && (!s.rulesDue || !judge.HasStateRules()) {
-		return
+	if s.policy != e.rules.Fingerprint() || s.rulesDue && judge.HasStateRules() {
+		v.judgeViews(s.devices(&e.devices, !judge.HasStateRules()), s.lastChange, attestedOnly)
 	}
-	devices := s.devices(&e.devices, !judge.HasStateRules())
+}
+
+func (v *visit) judgeViews(devices []Device, lastChange uint64, attestedOnly bool) {
+	e, s, judge := v.engine, v.stream, v.judge()
 	if attestedOnly {
 		devices = slices.DeleteFunc(devices, func(d Device) bool { return !d.Attested })
 	}
 	findings := e.findings[:0]
-	if newPolicy {
+	if s.policy != e.rules.Fingerprint() {
 		s.policy, findings = e.rules.Fingerprint(), judge.Recheck(devices, findings)
 	}
 	sinceBoot := v.now.since(s.opened)
@@ -158,7 +164,7 @@ func (v *visit) judgeDevices(attestedOnly bool) {
 	var standing []uint64
 	for i := range e.findings {
 		f := fromPolicy(&e.findings[i])
-		f.record, f.attested = max(s.lastChange, 1), attestedOnly
+		f.record, f.attested = max(lastChange, 1), attestedOnly
 		key := f.key()
 		if _, raised := slices.BinarySearch(s.standing, key); !raised {
 			v.raise(f)

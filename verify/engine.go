@@ -182,6 +182,8 @@ func (j *job) apply() {
 	j.readAggregates()
 	if j.batch.Quote != nil {
 		j.judgeQuote()
+	} else if e.file != nil {
+		j.rulesAt = e.file.matchEvidence(s)
 	}
 	j.applyRecords()
 	j.reportDevices()

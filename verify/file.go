@@ -57,7 +57,10 @@ type File struct {
 	expected Banks
 	// registers is how many the log had named at the end of the last part.
 	registers int
-	done      bool
+	// quoted are the devices as of the quote, and quotedChange the last record that had changed one.
+	quoted       []Device
+	quotedChange uint64
+	done         bool
 }
 
 // NewFile returns a File that has read nothing.
@@ -104,15 +107,21 @@ func (f *File) Add(records []byte) error {
 		return b.Err
 	}
 	b.FirstRecord += uint64(b.Accepted)
+	f.evidence.stream.replay.Keep(0)
+	return nil
+}
+
+// matchEvidence runs before a part's events are applied. It returns the record at which the
+// quote has now matched, or zero.
+func (f *File) matchEvidence(s *stream) uint64 {
 	j := &f.evidence
-	j.stream = b.Host.current
+	j.stream, j.rulesAt = s, 0
 	f.reopen()
 	f.matchExpected()
 	if f.awaiting {
 		f.matchQuote()
 	}
-	j.stream.replay.Keep(0)
-	return nil
+	return j.rulesAt
 }
 
 // reopen compares the evidence anew when the log names a PCR for which a given value has stood in.
@@ -193,7 +202,7 @@ func (f *File) Report() *Report {
 		return r
 	}
 	f.judgeEvidence()
-	j.judgeDevices(j.batch.Quote != nil)
+	f.judgeDevices()
 
 	r.Records, r.AttestedRecords, r.Devices = s.next-1, s.replay.Attested(), s.devices(&f.engine.devices, false)
 	for _, bank := range pcr.Hashes {
@@ -212,6 +221,19 @@ func (f *File) Report() *Report {
 	}
 	slices.SortStableFunc(r.Anomalies, func(a, b Anomaly) int { return cmp.Compare(a.Record, b.Record) })
 	return r
+}
+
+// judgeDevices applies the whole-host rules. Records after the quote can add findings, but
+// neither hide one nor take back what the quote proves.
+func (f *File) judgeDevices() {
+	j := &f.evidence
+	if f.quoted == nil || f.quotedChange == j.stream.lastChange {
+		j.judgeDevices(j.batch.Quote != nil)
+		return
+	}
+	j.judgeViews(f.quoted, f.quotedChange, true)
+	j.stream.rulesDue = true
+	j.judgeDevices(false)
 }
 
 // judgeEvidence says why the quote or the expected values never matched.

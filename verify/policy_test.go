@@ -223,6 +223,36 @@ func TestStateRulesOnLUKSOverLVM(t *testing.T) {
 	}
 }
 
+func TestRecordsAfterAFilesQuoteHideNoFinding(t *testing.T) {
+	policy := must(verify.ParsePolicy([]byte("version: 1\nrules: [{name: r, devices: home, required: true, rests_on: crypt}]")))
+	home, plain := volume{"home", 0}, linearTarget(0)
+	open := func(target string) []entry { return []entry{home.load(target), home.resume(target)} }
+	for name, c := range map[string]struct {
+		quoted, later []entry
+		want          []string
+	}{
+		"touched":          {open(plain), []entry{home.resume(plain)}, []string{"rule_violated 3"}},
+		"invented kexec":   {open(plain), []entry{fileEntry("boot_aggregate")}, []string{"rule_violated 3", "required_device_missing 4"}},
+		"opened too late":  {nil, open(cryptTarget), []string{"required_device_missing 1"}},
+		"removed later":    {open(cryptTarget), []entry{home.remove(cryptTarget)}, []string{"required_device_missing 4"}},
+		"honest refreshed": {open(cryptTarget), open(strings.Replace(cryptTarget, "discards=n", "discards=y", 1)), nil},
+	} {
+		m := newMachine()
+		m.measure(c.quoted...)
+		config := verify.FileConfig{Config: verify.Config{Policy: policy}, Key: m.key(), Evidence: m.quote(10)}
+		m.measure(c.later...)
+		for _, parts := range [][][]byte{m.records, {join(m.records)}} {
+			var got []string
+			for _, a := range verifyFile(t, config, parts...).Anomalies {
+				got = append(got, fmt.Sprint(a.Kind, " ", a.Record))
+			}
+			if !slices.Equal(got, c.want) {
+				t.Errorf("%s, in %d parts: got %q, want %q", name, len(parts), got, c.want)
+			}
+		}
+	}
+}
+
 func TestEveryCapturePassesItsLearnedPolicy(t *testing.T) {
 	for _, capture := range fixture.All(t) {
 		expectPolicyFindings(t, capture.Name, learnedPolicy(t, capture.Log(t)), capture.Log(t))
