@@ -12,6 +12,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 )
@@ -57,7 +58,7 @@ func (q *Quote) Unmarshal(message, signature []byte) error {
 	if err := q.readAttest(message); err != nil {
 		return err
 	}
-	if err := q.readSignature(signature); err != nil {
+	if err := q.readSignature(signature); err != nil && !q.readPlainSignature(signature) {
 		return err
 	}
 	if len(q.Claim.Digest) != q.Claim.Hash.Size() {
@@ -135,6 +136,24 @@ func (q *Quote) readSignature(in cryptobyte.String) error {
 	return nil
 }
 
+// readPlainSignature reads what tpm2_quote -f plain writes: ECDSA in DER, or bare RSA of either
+// scheme. It names no hash, but the PCR digest is of the same one.
+func (q *Quote) readPlainSignature(signature cryptobyte.String) bool {
+	q.Claim.Hash = pcr.OfSize(len(q.Claim.Digest))
+	in, bits := signature, 8*len(signature)
+	var pair cryptobyte.String
+	switch {
+	case in.ReadASN1(&pair, asn1.SEQUENCE) && in.Empty() &&
+		pair.ReadASN1(&q.first, asn1.INTEGER) && pair.ReadASN1(&q.second, asn1.INTEGER) && pair.Empty():
+		q.scheme = tpm2.TPMAlgECDSA
+	case bits >= minRSABits && bits <= maxRSABits && bits%1024 == 0:
+		q.scheme, q.first = tpm2.TPMAlgRSA, signature
+	default:
+		return false
+	}
+	return q.Claim.Hash != 0
+}
+
 // SignedBy reports whether the key made the signature.
 func (q *Quote) SignedBy(key *Key) bool {
 	var sum [sha512.Size]byte
@@ -145,6 +164,8 @@ func (q *Quote) SignedBy(key *Key) bool {
 	case q.scheme == tpm2.TPMAlgRSAPSS && key.rsa != nil:
 		// TPMs differ in their salt length, which nil options detect.
 		return rsa.VerifyPSS(key.rsa, q.Claim.Hash, digest, q.first, nil) == nil
+	case q.scheme == tpm2.TPMAlgRSA && key.rsa != nil:
+		return rsa.VerifyPKCS1v15(key.rsa, q.Claim.Hash, digest, q.first) == nil || rsa.VerifyPSS(key.rsa, q.Claim.Hash, digest, q.first, nil) == nil
 	case q.scheme == tpm2.TPMAlgECDSA && key.ecdsa != nil:
 		return ecdsa.Verify(key.ecdsa, digest, new(big.Int).SetBytes(q.first), new(big.Int).SetBytes(q.second))
 	default:

@@ -9,8 +9,10 @@ import (
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/x509"
+	"encoding/asn1"
 	"encoding/binary"
 	"encoding/pem"
+	"math/big"
 	"slices"
 	"strings"
 	"testing"
@@ -43,7 +45,7 @@ func FuzzQuote(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, message, signature []byte) {
 		var q Quote
-		if q.Unmarshal(message, signature) != nil {
+		if q.Unmarshal(message, signature) != nil || new(Quote).readSignature(signature) != nil {
 			return
 		}
 		attest := must(tpm2.Unmarshal[tpm2.TPMSAttest](message))
@@ -72,6 +74,25 @@ func TestOnlyQuotesAreAccepted(t *testing.T) {
 	} {
 		if err := new(Quote).Unmarshal(edited, signature); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an error about %q", err, want)
+		}
+	}
+}
+
+func TestPlainSignatures(t *testing.T) {
+	stranger := must(ParseKey(fixture.Named("reboot-first-6.12").Read(t, "ak.pem")))
+	for _, name := range []string{"uefi-6.12", "hash-sha512-6.12", "template-ima-6.1", "lifecycle-6.12", "four-banks-6.12"} {
+		c := fixture.Named(name)
+		message, key := c.Read(t, "quote.msg"), must(ParseKey(c.Read(t, "ak.pem")))
+		plain := c.Read(t, "quote.sig")[6:]
+		if ecc, err := must(tpm2.Unmarshal[tpm2.TPMTSignature](c.Read(t, "quote.sig"))).Signature.ECDSA(); err == nil {
+			plain = must(asn1.Marshal([]*big.Int{new(big.Int).SetBytes(ecc.SignatureR.Buffer), new(big.Int).SetBytes(ecc.SignatureS.Buffer)}))
+		}
+		var q Quote
+		if err := q.Unmarshal(message, plain); err != nil || !q.SignedBy(key) || q.SignedBy(stranger) {
+			t.Errorf("%s: only the signer's key must pass: %v", name, err)
+		}
+		if message[len(message)-1] ^= 1; q.Unmarshal(message, plain) == nil && q.SignedBy(key) {
+			t.Errorf("%s: an edited quote passes", name)
 		}
 	}
 }
