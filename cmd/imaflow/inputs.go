@@ -80,6 +80,17 @@ func (q *quoteFlags) evidence() (evidence verify.Evidence, err error) {
 	if evidence.Quote, err = readSmallFile(q.Quote); err != nil {
 		return evidence, err
 	}
-	evidence.Signature, err = readSmallFile(q.Signature)
-	return evidence, err
+	if evidence.Signature, err = readSmallFile(q.Signature); err != nil {
+		return evidence, err
+	}
+	// These slips would otherwise be reported as a forged quote.
+	const magic, magicBase64, magicHex = "\xffTCG", "/1RDR", "ff544347"
+	switch quote := string(evidence.Quote); {
+	case strings.HasPrefix(quote, magic):
+	case strings.HasPrefix(string(evidence.Signature), magic):
+		return evidence, fmt.Errorf("%s is the quote, not its signature: give it to --quote", q.Signature)
+	case strings.HasPrefix(quote, magicBase64) || strings.HasPrefix(strings.ToLower(quote), magicHex):
+		return evidence, fmt.Errorf("%s is in base64 or hex: give the quote and its signature as the bytes that tpm2_quote writes", q.Quote)
+	}
+	return evidence, nil
 }

@@ -45,6 +45,8 @@ func TestVerifyCommand(t *testing.T) {
 		"no such file":   {[]string{"absent"}, nil, 2, "absent"},
 		"wrong key":      {[]string{"--key", "ek.tpm2b", "-"}, log, 2, "ek.tpm2b: not a restricted signing key"},
 		"half a quote":   {[]string{"--quote", "quote.msg", "-"}, log, 2, "go together"},
+		"swapped":        {[]string{"--quote", "quote.sig", "--signature", "quote.msg", "-"}, log, 2, "quote.msg is the quote"},
+		"base64":         {[]string{"--quote", "/dev/stdin", "--signature", "quote.sig", "ascii_runtime_measurements"}, []byte("/1RDR4AY"), 2, "base64"},
 		"nonce's file":   {slices.Concat(quote[:6], []string{"--nonce", "nonce.hex", "-"}), log, 2, "hex digits"},
 		"unknown option": {[]string{"--jsno", "-"}, log, 2, "--json"},
 	} {
