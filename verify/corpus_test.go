@@ -150,6 +150,16 @@ func TestExcerptIsNoTampering(t *testing.T) {
 	wantSerious(t, report.Anomalies, "log_gap")
 }
 
+// The device "flip" went back, with no record, to the table of records 111 and 112.
+func TestNoDeviceOfAnExcerptIsCertain(t *testing.T) {
+	excerpt := join(split(t, fixture.Named("lifecycle-6.12").Log(t))[112:])
+	for _, d := range verifyFile(t, verify.FileConfig{}, excerpt).Devices {
+		if d.Certain {
+			t.Errorf("%s is called certain", d.Name)
+		}
+	}
+}
+
 func TestWrongExpectedValues(t *testing.T) {
 	other := must(verify.ParsePCRValues(fixture.Named("lifecycle-6.1").Read(t, "pcrs.json")))
 	report := verifyFile(t, verify.FileConfig{Evidence: verify.Evidence{PCRValues: other}}, fixture.Named("lifecycle-6.12").Log(t))

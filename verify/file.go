@@ -250,7 +250,7 @@ func (f *File) judgeEvidence() {
 	case f.awaiting && j.admitsQuote():
 		j.settleQuote(f.lastTry)
 	}
-	if j.stream.excerpt && f.report.MatchedRecords == 0 {
+	if j.stream.excerpt = j.stream.excerpt && f.report.MatchedRecords == 0; j.stream.excerpt {
 		j.raiseOnce(finding{
 			kind: logGap, severity: Warning, record: 1,
 			message: "The log does not start at boot (record 1 is not boot_aggregate), so its PCR values are not the TPM's and earlier devices are unknown. Use the whole log.",

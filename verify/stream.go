@@ -112,7 +112,8 @@ func (s *stream) tracker(index uint32) *tracker {
 
 // doubts returns the PCRs whose devices cannot be certain.
 func (s *stream) doubts() uint64 {
-	if s.broken() {
+	// A device can go back, unlogged, to a table from before an excerpt.
+	if s.broken() || s.excerpt && s.replay.Attested() == 0 {
 		return allPCRs
 	}
 	// A device whose events are split over two PCRs is followed properly in neither.
