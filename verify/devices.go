@@ -35,7 +35,8 @@ func (j *job) trackEvent() {
 	if e.dm.Kind == decode.Rename && outcome.Device != nil {
 		var complete bool
 		e.judged.Active, complete = t.Rows(&e.devices, outcome.Device)
-		e.judged.Incomplete = !complete
+		// A device set up before IMA measured it has a table that only this header shows.
+		e.judged.Incomplete = !complete || len(e.judged.Active) == 0 && e.dm.Device.NumTargets > 0
 	}
 	j.reportOutcome()
 	e.findings = j.judge().Event(&e.judged, e.findings[:0])

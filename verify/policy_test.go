@@ -164,13 +164,14 @@ func TestPolicyFollowsADevice(t *testing.T) {
 		steps func(*policyLog)
 		want  []string
 	}{
-		"good":              {func(l *policyLog) { l.open("root", verity+"aa") }, nil},
-		"bad":               {func(l *policyLog) { l.open("root", verity+"bb") }, []string{"rule_violated root"}},
-		"renamed in":        {func(l *policyLog) { l.open("tmp", verity+"bb"); l.rename("tmp", "root") }, []string{"rule_violated root"}},
-		"renamed in, good":  {func(l *policyLog) { l.open("tmp", verity+"aa"); l.rename("tmp", "root") }, nil},
-		"renamed out":       {func(l *policyLog) { l.open("root", verity+"aa"); l.rename("root", "tmp") }, []string{"rule_violated root"}},
-		"unknown table":     {func(l *policyLog) { l.resume("root", strings.Repeat("ab", 32)) }, []string{"rule_violated root"}},
-		"crypt made linear": {func(l *policyLog) { l.open("data", crypt); l.open("data", linear) }, []string{"protection_removed data"}},
+		"good":               {func(l *policyLog) { l.open("root", verity+"aa") }, nil},
+		"bad":                {func(l *policyLog) { l.open("root", verity+"bb") }, []string{"rule_violated root"}},
+		"renamed in":         {func(l *policyLog) { l.open("tmp", verity+"bb"); l.rename("tmp", "root") }, []string{"rule_violated root"}},
+		"renamed in, good":   {func(l *policyLog) { l.open("tmp", verity+"aa"); l.rename("tmp", "root") }, nil},
+		"renamed in, unseen": {func(l *policyLog) { l.rename("tmp", "root") }, []string{"rule_violated root"}},
+		"renamed out":        {func(l *policyLog) { l.open("root", verity+"aa"); l.rename("root", "tmp") }, []string{"rule_violated root"}},
+		"unknown table":      {func(l *policyLog) { l.resume("root", strings.Repeat("ab", 32)) }, []string{"rule_violated root"}},
+		"crypt made linear":  {func(l *policyLog) { l.open("data", crypt); l.open("data", linear) }, []string{"protection_removed data"}},
 		"table waiting at the rename": {func(l *policyLog) {
 			l.open("tmp", verity+"aa")
 			hash := l.load("tmp", verity+"bb")
