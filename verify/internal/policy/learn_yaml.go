@@ -129,7 +129,7 @@ func yamlValue(text string) string { return yamlWord(text, nil) }
 
 // yamlWord is yamlValue for a key that takes only the known words, if any are listed, as plain values.
 func yamlWord(text string, known []string) string {
-	if strings.Contains(text, "*") || known != nil && !slices.Contains(known, text) {
+	if strings.ContainsAny(text, "*/") || known != nil && !slices.Contains(known, text) {
 		return "{exact: " + yamlScalar(text) + "}"
 	}
 	return yamlScalar(text)

@@ -155,13 +155,23 @@ func (r *reader) devices(n *yaml.Node, keys ...string) (s selector, targetType m
 		return s, nil
 	}
 	if n.Kind != yaml.MappingNode || len(n.Content) > 0 && slices.Contains(operators, n.Content[0].Value) {
-		return selector{name: r.matcher(n, "devices", textValue)}, nil
+		return selector{name: r.deviceNames(n, "devices")}, nil
 	}
 	if len(n.Content) == 0 {
 		r.failf(n, "devices is empty: leave it out to select every device")
 	}
 	f := r.fields(n, "devices", keys...)
-	return selector{r.matcher(f["name"], "name", textValue), r.matcher(f["uuid"], "uuid", textValue)}, r.matcher(f["type"], "type", typeValue)
+	return selector{r.deviceNames(f["name"], "name"), r.matcher(f["uuid"], "uuid", textValue)}, r.matcher(f["type"], "type", typeValue)
+}
+
+// deviceNames refuses a path, which would silently select nothing: the kernel allows no "/" in a name.
+func (r *reader) deviceNames(n *yaml.Node, what string) matcher {
+	for _, item := range items(n) {
+		if item.ShortTag() == "!!str" && strings.Contains(item.Value, "/") {
+			r.failf(item, "%.80q is a path: give the name that dmsetup ls shows, such as vg0-root", item.Value)
+		}
+	}
+	return r.matcher(n, what, textValue)
 }
 
 func (r *reader) rule(n *yaml.Node) *rule {

@@ -80,6 +80,8 @@ func TestErrorsNameTheLineAndTheFix(t *testing.T) {
 		rule + "required: true\n    devices: “root”":           "typographic quotes",
 		rule + "required: true\n    devices: {names: a}":       `did you mean "name"?`,
 		rule + "required: true\n    severity: warn":            `did you mean "warning"?`,
+		rule + "forbid: load\n    devices: /dev/mapper/*":      `line 5: "/dev/mapper/*" is a path`,
+		rule + "forbid: load\n    devices: {name: [a, vg/b]}":  `"vg/b" is a path`,
 		rule + "devices: root":                                 "checks nothing",
 		rule + "root_digest: aa":                               "put it under targets",
 		rule + "forbid: [relaod]":                              `did you mean "reload"?`,
