@@ -19,12 +19,19 @@ func (j *job) isAggregate(i int) bool {
 		(j.first+uint64(i) == 1 || !content.Legacy && record.PCR == pcr.IMA)
 }
 
+// isVoidAggregate reports whether a record is what old kernels log first when they find no TPM:
+// boot_aggregate, marked as a violation.
+func (j *job) isVoidAggregate(i int) bool {
+	content := &j.facts[i].content
+	return j.first+uint64(i) == 1 && j.records[i].Violation && string(content.Name) == "boot_aggregate" && isZero(content.Digest)
+}
+
 // readAggregates notes how the log starts, before its quote is judged.
 func (j *job) readAggregates() {
 	s := j.stream
 	for i := range j.records {
 		number := j.first + uint64(i)
-		if !j.isAggregate(i) {
+		if !j.isAggregate(i) && !j.isVoidAggregate(i) {
 			s.excerpt = s.excerpt || number == 1
 			continue
 		}

@@ -160,6 +160,14 @@ func TestNoDeviceOfAnExcerptIsCertain(t *testing.T) {
 	}
 }
 
+func TestOldKernelWithoutATPM(t *testing.T) {
+	zeros := strings.Repeat("0", 40)
+	report := verifyFile(t, verify.FileConfig{}, []byte("10 "+zeros+" ima "+zeros+" boot_aggregate\n"))
+	if len(report.Anomalies) != 1 || report.Anomalies[0].Kind != "no_tpm" || report.Violations != 1 {
+		t.Errorf("%d violations, and anomalies %+v", report.Violations, report.Anomalies)
+	}
+}
+
 func TestWrongExpectedValues(t *testing.T) {
 	other := must(verify.ParsePCRValues(fixture.Named("lifecycle-6.1").Read(t, "pcrs.json")))
 	report := verifyFile(t, verify.FileConfig{Evidence: verify.Evidence{PCRValues: other}}, fixture.Named("lifecycle-6.12").Log(t))

@@ -33,7 +33,7 @@ func (j *job) applyMeasurement(i int, number uint64) {
 	e, record, f := j.engine, &j.records[i], &j.facts[i]
 	switch {
 	case record.Violation:
-		j.reportViolation(f, number)
+		j.reportViolation(i, number)
 	case f.flaw == flawless && j.isAggregate(i):
 		j.startKernel(record, number)
 	}
@@ -45,8 +45,8 @@ func (j *job) applyMeasurement(i int, number uint64) {
 	}
 }
 
-func (j *job) reportViolation(f *facts, number uint64) {
-	s := j.stream
+func (j *job) reportViolation(i int, number uint64) {
+	s, f := j.stream, &j.facts[i]
 	if file := j.engine.file; file != nil {
 		file.report.Violations++
 	}
@@ -55,7 +55,7 @@ func (j *job) reportViolation(f *facts, number uint64) {
 			kind: templateRelabelled, record: number,
 			message: fmt.Sprintf("Record %d is a violation that holds a device-mapper event, which no kernel writes. The PCR does not cover a violation's fields, so the event is ignored. Investigate the host.", number),
 		})
-	} else if s.raised.first(violation) {
+	} else if !j.isVoidAggregate(i) && s.raised.first(violation) {
 		j.raise(finding{
 			kind: violation, record: number, details: map[string]string{"name": string(f.content.Name)},
 			message: fmt.Sprintf("The kernel could not measure a file reliably, as it was open for writing (first at record %d, %.80q). That is common with logs and databases; later violations in this boot are not reported.",
