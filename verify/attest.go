@@ -237,6 +237,10 @@ func (j *job) attest(match pcr.Match) {
 	j.checkBankStrength(match)
 	if s.lastChange <= match.Records {
 		j.rulesAt = match.Records
+	} else if e.file == nil {
+		// The state that it covers is gone. Without this, a host whose quotes always lag is never judged.
+		j.judgeDevices(false)
+		s.rulesDue = true
 	}
 }
 

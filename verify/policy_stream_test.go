@@ -65,3 +65,26 @@ rules:
 	aMinuteLater("the live image is withdrawn", "rule_violated root")
 	aMinuteLater("no news")
 }
+
+func TestQuotesThatAlwaysLagDoNotPutOffTheRules(t *testing.T) {
+	policy := must(verify.ParsePolicy([]byte("version: 1\nrules: [{name: r, devices: home, required: true, grace: 0s, rests_on: crypt}]")))
+	for target, want := range map[string][]string{linearTarget(0): {"rule_violated"}, cryptTarget: nil} {
+		m, home := newMachine(), volume{"home", 0}
+		s := newSender(t, verify.Config{Policy: policy}, m.key())
+		m.measure(home.load(target), home.resume(target))
+		for i := range 3 {
+			quote, quoted := m.quote(10), len(m.records)
+			m.measure(volume{"other", 1}.load(linearTarget(i)), home.resume(target))
+			s.send("boot", 1, m.records, verify.Evidence{})
+			s.send("boot", len(m.records)+1, nil, quote)
+			s.wantStatus(verify.Pending, quoted)
+		}
+		var got []string
+		for _, a := range s.anomalies {
+			got = append(got, a.Kind)
+		}
+		if !slices.Equal(got, want) {
+			t.Errorf("%s: got %q, want %q", target, got, want)
+		}
+	}
+}
