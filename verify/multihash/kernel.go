@@ -52,20 +52,12 @@ func chooseKernel(override string, cpu features) (*kernel, error) {
 	if override == "" {
 		return kernelsFor(cpu)[0], nil
 	}
-	k, err := findKernel(override, cpu)
-	if err != nil {
-		return &stdKernel, fmt.Errorf("IMAFLOW_HASH: %w", err)
-	}
-	return k, nil
-}
-
-func findKernel(name string, cpu features) (*kernel, error) {
 	var names []string
 	for _, k := range kernelsFor(cpu) {
-		if k.name == name {
+		if k.name == override {
 			return k, nil
 		}
 		names = append(names, k.name)
 	}
-	return nil, fmt.Errorf("no hash kernel %q for this CPU and build, which have: %s", name, strings.Join(names, ", "))
+	return &stdKernel, fmt.Errorf("IMAFLOW_HASH: no hash kernel %q for this CPU and build, which have: %s", override, strings.Join(names, ", "))
 }

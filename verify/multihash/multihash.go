@@ -36,15 +36,6 @@ type Hasher struct {
 	kernel *kernel
 }
 
-// New returns a Hasher that uses the named kernel, whatever IMAFLOW_HASH says.
-func New(kernel string) (*Hasher, error) {
-	k, err := findKernel(kernel, detectCPU())
-	if err != nil {
-		return nil, err
-	}
-	return &Hasher{kernel: k}, nil
-}
-
 // Sum writes the digest of each message to dst, back to back and in order.
 // dst must not overlap a message. Sum panics if dst is too short, or if alg is
 // not SHA-1, SHA-256, SHA-384 or SHA-512.

@@ -222,7 +222,4 @@ func TestUnusableOverrideFallsBackToStd(t *testing.T) {
 			t.Errorf("%s: got kernel %s and error %v", name, k.name, err)
 		}
 	}
-	if _, err := New("fast"); err == nil {
-		t.Error("New accepted an unknown kernel")
-	}
 }
