@@ -3,7 +3,6 @@ package agent_test
 import (
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -30,6 +29,7 @@ func TestHosts(t *testing.T) {
 		"follows":          follows,
 		"races-the-kernel": racesTheKernel,
 		"overtaken":        overtaken,
+		"outrun":           outrun,
 		"restart":          restart,
 		"reboot":           reboot,
 		"resend":           resend,
@@ -70,7 +70,7 @@ func follows(h *host) {
 
 // racesTheKernel has records, and PCRs that are new to the log, arrive while quotes are taken.
 func racesTheKernel(h *host) {
-	h.config.PollInterval, h.config.QuoteInterval = time.Millisecond, 200*time.Millisecond
+	h.config.PollInterval = time.Millisecond
 	h.run()
 	h.awaitAttested(true)
 	for i := range 300 {
@@ -80,37 +80,71 @@ func racesTheKernel(h *host) {
 	h.awaitAnomalies()
 }
 
-// overtaken measures just before the TPM runs a quote: first into a PCR that the quote leaves out,
-// then into one that it covers. The relay also hangs up after each command, as some servers do.
-func overtaken(h *host) {
-	h.config.TPM = h.Socket + ".relay"
-	listener, err := net.Listen("unix", h.config.TPM)
-	check(h.t, err)
+// relayTPM stands between work and the TPM until work ends, and calls quoting with a function that
+// runs each quote. It hangs up after each command, as some servers do.
+func relayTPM(h *host, work func(context.Context, agent.Config) error, quoting func(run func())) {
 	config := h.config
+	config.TPM = h.Socket + ".relay"
+	listener, err := net.Listen("unix", config.TPM)
+	check(h.t, err)
 	background(h.t, func(ctx context.Context) error {
 		defer listener.Close()
-		return agent.Once(ctx, config)
+		return work(ctx, config)
 	})
-	late := [][]byte{swtpm.File(12, "/new-pcr"), swtpm.File(10, "/after-the-read")}
 	for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
 		command := make([]byte, 4096)
 		n, err := conn.Read(command)
 		check(h.t, err)
-		if tpm2.TPMCC(binary.BigEndian.Uint32(command[6:])) == tpm2.TPMCCQuote && len(late) > 0 {
+		var response []byte
+		run := func() {
+			h.Use(func(device transport.TPM) { response, err = device.Send(command[:n]) })
+			check(h.t, err)
+		}
+		if tpm2.TPMCC(binary.BigEndian.Uint32(command[6:])) == tpm2.TPMCCQuote {
+			quoting(run)
+		} else {
+			run()
+		}
+		_, _ = conn.Write(response) // An agent that is stopping may have gone.
+		check(h.t, conn.Close())
+	}
+}
+
+// overtaken measures just before the TPM runs a quote: first into a PCR that the quote leaves out,
+// then into one that it covers.
+func overtaken(h *host) {
+	late := [][]byte{swtpm.File(12, "/new-pcr"), swtpm.File(10, "/after-the-read")}
+	relayTPM(h, agent.Once, func(run func()) {
+		if len(late) > 0 {
 			h.Measure(late[0])
 			late = late[1:]
 		}
-		h.Use(func(device transport.TPM) {
-			response, err := device.Send(command[:n])
-			check(h.t, err)
-			_, err = conn.Write(response)
-			check(h.t, errors.Join(err, conn.Close()))
-		})
-	}
+		run()
+	})
 	if len(late) > 0 {
 		h.t.Fatal("the agent did not quote again")
 	}
 	h.awaitAttested(true)
+	h.awaitAnomalies()
+}
+
+// outrun measures just after the TPM runs a quote, so the record is sent with a quote that misses it.
+func outrun(h *host) {
+	ctx, stop := context.WithTimeout(h.t.Context(), patience)
+	defer stop()
+	quotes := 0
+	relayTPM(h, func(_ context.Context, config agent.Config) error { return agent.Run(ctx, config) }, func(run func()) {
+		run()
+		if quotes++; quotes < 3 {
+			h.Measure(swtpm.File(10, fmt.Sprint("/after-quote-", quotes)))
+		} else {
+			stop()
+		}
+	})
+	if quotes < 3 {
+		h.t.Fatal("the agent did not quote again")
+	}
+	h.await("attested_records >= 2", "hosts", "1")
 	h.awaitAnomalies()
 }
 

@@ -42,6 +42,9 @@ type agent struct {
 	nextMessage      time.Time
 	quotedPlainNonce bool
 	keyChecked       bool
+	// updates is the TPM's count from before the last quote, and rechecks how many polls will compare it.
+	updates  uint32
+	rechecks int
 
 	shipping, polling, quoting, saving problem
 }
@@ -147,7 +150,7 @@ func (a *agent) close() {
 
 // step sends a message if one is due.
 func (a *agent) step(ctx context.Context, due bool) error {
-	due = due || a.log == nil || !time.Now().Before(a.nextMessage) || len(a.log.Pending()) > 0 || a.log.Changed()
+	due = due || a.log == nil || !time.Now().Before(a.nextMessage) || len(a.log.Pending()) > 0 || a.log.Changed() || a.extended(ctx)
 	if due {
 		if err := a.openLog(); err != nil {
 			return err

@@ -18,6 +18,8 @@ const (
 	// maxQuoteLag is half of how far back a processor looks for a quote's prefix.
 	maxQuoteLag   = 4096
 	quoteAttempts = 4
+	// recheckPolls is how many polls after a quote also look at the TPM.
+	recheckPolls = 3
 )
 
 // sendError is a failure of Kafka, which may pass.
@@ -61,6 +63,7 @@ func (a *agent) ship(ctx context.Context) error {
 	overtaken := true
 	for attempt := 0; overtaken && attempt < quoteAttempts; attempt++ {
 		records, pcrs := a.log.Records(), a.log.PCRs()
+		a.updates, _ = a.tpm.Updates(ctx) // Quoting reports the error.
 		evidence = a.quote(ctx)
 		if err := a.catchUp(ctx); err != nil {
 			return err
@@ -73,12 +76,26 @@ func (a *agent) ship(ctx context.Context) error {
 	if err := a.send(ctx, evidence); err != nil {
 		return err
 	}
-	a.quotedPlainNonce = evidence.Nonce != nil
+	a.quotedPlainNonce, a.rechecks = evidence.Nonce != nil, 0
+	if evidence.Quote != nil {
+		a.rechecks = recheckPolls
+	}
 	a.nextMessage = soonerThan(a.QuoteInterval)
 	if overtaken {
 		a.nextMessage = soonerThan(a.PollInterval)
 	}
 	return nil
+}
+
+// extended reports that a PCR changed during or just after the last quote. Its record may have been
+// sent with that quote, and then the log shows nothing new that would bring the next.
+func (a *agent) extended(ctx context.Context) bool {
+	if a.rechecks == 0 {
+		return false
+	}
+	a.rechecks--
+	updates, err := a.tpm.Updates(ctx)
+	return err == nil && updates != a.updates
 }
 
 // catchUp reads to the end of the log. It sends the full batches and leaves the rest pending.

@@ -68,6 +68,18 @@ func (t *TPM) Banks(ctx context.Context) (banks []Bank, err error) {
 	return banks, err
 }
 
+// Updates returns a count that changes whenever a PCR is extended.
+func (t *TPM) Updates(ctx context.Context) (count uint32, err error) {
+	err = t.use(ctx, func(conn transport.TPM) error {
+		response, err := tpm2.PCRRead{PCRSelectionIn: selectionOf(Bank{alg: tpm2.TPMAlgSHA256, pcrs: imaPCR})}.Execute(conn)
+		if err == nil {
+			count = response.PCRUpdateCounter
+		}
+		return err
+	})
+	return count, err
+}
+
 // Quote signs the log's PCRs in the best bank, and PCRs 0 to 9 in the bank of boot_aggregate.
 func (t *TPM) Quote(ctx context.Context, request Request) (quote *Quote, err error) {
 	err = t.use(ctx, func(conn transport.TPM) error {
