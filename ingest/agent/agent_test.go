@@ -34,6 +34,7 @@ func TestHosts(t *testing.T) {
 		"reboot":           reboot,
 		"resend":           resend,
 		"no-tpm":           noTPM,
+		"empty-log":        emptyLog,
 		"killed":           killed,
 		"newer-state":      newerState,
 	} {
@@ -211,6 +212,19 @@ func noTPM(h *host) {
 	h.await("(records, attested_records, status != 'attested')", "hosts", "(1,0,1)")
 	check(h.t, os.Symlink(h.Socket, h.config.TPM))
 	h.awaitAttested(true)
+}
+
+func emptyLog(h *host) {
+	log, err := os.ReadFile(h.Log)
+	check(h.t, err)
+	check(h.t, os.Truncate(h.Log, 0))
+	if err := agent.Once(h.t.Context(), h.config); err == nil || !strings.Contains(err.Error(), "log is empty") {
+		h.t.Errorf("got %v", err)
+	}
+	check(h.t, os.WriteFile(h.Log, log, 0o600))
+	h.once()
+	h.awaitAttested(true)
+	h.awaitAnomalies()
 }
 
 func killed(h *host) {

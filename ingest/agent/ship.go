@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 
 	"github.com/imaflow/imaflow/ingest"
@@ -21,6 +22,9 @@ const (
 	// recheckPolls is how many polls after a quote also look at the TPM.
 	recheckPolls = 3
 )
+
+// errEmptyLog stands in for a quote that no prefix could match, and that would look like tampering.
+var errEmptyLog = errors.New("the IMA log is empty, so there is nothing to quote")
 
 // sendError is a failure of Kafka, which may pass.
 type sendError struct{ error }
@@ -120,9 +124,13 @@ func (a *agent) quote(ctx context.Context) (m ingest.Message) {
 		_, _ = rand.Read(qualifying[:]) // It never fails.
 		m.Nonce = qualifying[:]
 	}
-	quote, err := a.tpm.Quote(ctx, tpm.Request{
-		QualifyingData: qualifying[:], LogPCRs: tpm.PCRs(a.log.PCRs()), BootAggregate: a.log.BootAggregate(),
-	})
+	var quote *tpm.Quote
+	err := errEmptyLog
+	if a.log.Records() > 0 {
+		quote, err = a.tpm.Quote(ctx, tpm.Request{
+			QualifyingData: qualifying[:], LogPCRs: tpm.PCRs(a.log.PCRs()), BootAggregate: a.log.BootAggregate(),
+		})
+	}
 	a.quoting.report(a.Logger, err, "sending without quotes, so this host is not attested", "quoting again")
 	if err != nil {
 		return ingest.Message{}
