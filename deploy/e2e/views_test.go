@@ -34,7 +34,7 @@ func contractColumns(t *testing.T, s *site) {
 		},
 		"devices":   {"name active_table_hash", "major minor", "present attested certain", "targets"},
 		"hosts":     {"last_seen last_quote status", "records attested_records", "fresh", ""},
-		"anomalies": {"id class kind severity message time device", "record", "attested", "details"},
+		"anomalies": {"id class kind severity message time device", "record version", "attested", "details"},
 	} {
 		found := rows[map[string]json.RawMessage](t, s, "SELECT * FROM "+view+" WHERE host = 'columns' LIMIT 1")
 		if len(found) == 0 {

@@ -198,7 +198,8 @@ SELECT host, argMin(c.boot_id, c.rank) AS boot_id, argMin(c.time, c.rank) AS tim
     argMin(c.class, c.rank) AS class, argMin(c.kind, c.rank) AS kind, argMin(c.severity, c.rank) AS severity,
     argMin(c.record, c.rank) AS record, argMin(c.device, c.rank) AS device, argMin(c.message, c.rank) AS message,
     toBool(max(c.covered)) AS attested,
-    mapFromArrays(argMin(c.detail_keys, c.rank), argMin(c.detail_values, c.rank)) AS details
+    mapFromArrays(argMin(c.detail_keys, c.rank), argMin(c.detail_values, c.rank)) AS details,
+    toUInt32(1) AS version
 FROM (
     SELECT a.host AS host, id, boot_id, time, class, kind, severity, a.record AS record, device, message, detail_keys, detail_values,
         proven OR (a.stream != 0 AND a.record != 0 AND a.record <= ifNull(w.attested_to, 0)) AS covered,

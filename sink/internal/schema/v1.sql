@@ -216,7 +216,8 @@ SELECT host, {{template "first" "boot_id"}}, {{template "first" "time"}}, id,
     {{template "first" "class"}}, {{template "first" "kind"}}, {{template "first" "severity"}},
     {{template "first" "record"}}, {{template "first" "device"}}, {{template "first" "message"}},
     toBool(max(c.covered)) AS attested,
-    mapFromArrays(argMin(c.detail_keys, c.rank), argMin(c.detail_values, c.rank)) AS details
+    mapFromArrays(argMin(c.detail_keys, c.rank), argMin(c.detail_values, c.rank)) AS details,
+    toUInt32(1) AS version
 FROM (
     SELECT a.host AS host, id, boot_id, time, class, kind, severity, a.record AS record, device, message, detail_keys, detail_values,
         proven OR (a.stream != 0 AND a.record != 0 AND {{template "covered" "a.record"}}) AS covered,
