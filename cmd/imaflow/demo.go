@@ -37,9 +37,11 @@ type demo struct {
 }
 
 func (c *demoCommand) Run(ctx context.Context) error {
-	// A closed terminal must clean up as Ctrl-C does, and a closed pipe must not kill before that.
+	// A closed pipe must not kill before the clean-up.
 	signal.Ignore(syscall.SIGPIPE)
-	ctx, stop := signal.NotifyContext(ctx, syscall.SIGHUP)
+	ctx, stop := whileGoRunLives(ctx)
+	defer stop()
+	ctx, stop = untilHangUp(ctx)
 	defer stop()
 	d := new(demo)
 	err := d.run(ctx, c.Exit)

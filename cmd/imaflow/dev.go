@@ -33,6 +33,13 @@ func (c *devCommand) Run(ctx context.Context) error {
 		return err
 	}
 	config.Logger = c.Log.Logger()
+	ctx, stop := whileGoRunLives(ctx)
+	defer stop()
+	// With a policy, the signal asks to read it again.
+	if config.PolicyFile == "" {
+		ctx, stop = untilHangUp(ctx)
+		defer stop()
+	}
 	var stack localStack
 	if err = c.serve(ctx, &stack, config); ctx.Err() != nil {
 		err = nil

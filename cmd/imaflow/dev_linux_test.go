@@ -9,7 +9,9 @@ import (
 	"io/fs"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -33,11 +35,16 @@ type devRun struct {
 
 func startDevRun(t *testing.T, data string, args ...string) *devRun {
 	t.Helper()
+	return startDevCommand(t, []string{servers.Binary(t, "imaflow")}, data, args...)
+}
+
+func startDevCommand(t *testing.T, command []string, data string, args ...string) *devRun {
+	t.Helper()
 	d := &devRun{t: t, data: data, log: filepath.Join(t.TempDir(), "log"), ended: make(chan struct{})}
 	log, err := os.Create(d.log)
 	d.check(err)
 	defer func() { _ = log.Close() }()
-	d.cmd = exec.Command(servers.Binary(t, "imaflow"), append([]string{"dev", "--data", data}, args...)...)
+	d.cmd = exec.Command(command[0], slices.Concat(command[1:], []string{"dev", "--data", data}, args)...)
 	d.cmd.Stderr, d.cmd.SysProcAttr = log, &syscall.SysProcAttr{Setpgid: true}
 	d.check(d.cmd.Start())
 	go func() {
@@ -180,6 +187,31 @@ func TestDevKeepsItsDataAndLeavesNoProcess(t *testing.T) {
 	}
 	if password := strings.FieldsFunc(d.ClickHouse, func(r rune) bool { return r == ':' || r == '@' })[2]; strings.Contains(d.output(), password) {
 		t.Error("the password was logged")
+	}
+}
+
+func TestDevStopsInOrderWhenAbandoned(t *testing.T) {
+	t.Parallel()
+	for name, ending := range map[string]syscall.Signal{"hang-up": syscall.SIGHUP, "go-run-killed": syscall.SIGKILL} {
+		t.Run(name, func(t *testing.T) {
+			command := []string{servers.Binary(t, "imaflow")}
+			if ending == syscall.SIGKILL {
+				// A shell by that name waits for its child as `go run` does.
+				goRun := filepath.Join(t.TempDir(), "go")
+				if err := os.Symlink("/bin/sh", goRun); err != nil {
+					t.Fatal(err)
+				}
+				command = []string{goRun, "-c", `"$0" "$@"; exit`, command[0]}
+			} else if signal.Ignored(syscall.SIGHUP) {
+				t.Skip("the tests run under nohup")
+			}
+			d := startDevCommand(t, command, t.TempDir())
+			d.check(d.cmd.Process.Signal(ending))
+			d.awaitExit()
+			if _, err := os.Stat(d.endpoints()); err == nil {
+				t.Error("endpoints.json outlived the servers")
+			}
+		})
 	}
 }
 
