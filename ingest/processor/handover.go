@@ -57,12 +57,20 @@ func (w *worker) patience(m *message, batch *verify.Batch) time.Duration {
 	case known && status.Position.Partition != m.partition.id,
 		usable && m.host.state.OpensGap(batch.BootID, batch.FirstRecord):
 		return w.HandoverTimeout
-	case known && usable && (batch.FirstRecord == 1 || status.Status == verify.Broken):
-		// It would show no gap if the host had moved away and back. That is rare, and reboots are not.
+	case known && usable && (batch.FirstRecord == 1 || status.Status == verify.Broken || repeats(status, batch)):
+		// It would show no gap if the host had moved away meanwhile. That is rare, and reboots are not.
 		return min(w.HandoverTimeout, precautionTime)
 	default:
 		return 0
 	}
+}
+
+// repeats reports whether a message goes back in the host's attested boot, or is of an earlier one.
+func repeats(status verify.HostStatus, batch *verify.Batch) bool {
+	if batch.BootID == status.BootID {
+		return batch.FirstRecord <= status.Records
+	}
+	return batch.BootID != status.PendingBootID
 }
 
 // continues reports whether nothing of the host's can come before a message. A broken log, which

@@ -2,37 +2,45 @@ package processor
 
 import (
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/imaflow/imaflow/bench"
 	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/verify"
 )
 
-// stall stops the worker that next meets one of the host's events, until release is called.
-func (s *site) stall(host string) (release func()) {
+// stall returns a function that stops a partition's worker with a message of the host's, so that it
+// reads nothing sent later, and one that lets it go on. It must be called before the processor starts.
+func (s *site) stall(host *bench.Host) (block func(partition int32), release func()) {
 	gate := make(chan struct{})
+	var reached atomic.Bool
 	s.store.before = func(e *verify.Event) {
-		if e.Host == host {
+		if e.Host == host.ID {
+			reached.Store(true)
 			<-gate
 		}
 	}
-	return sync.OnceFunc(func() { close(gate) })
+	return func(partition int32) {
+		s.send(partition, host.Next())
+		s.await("the worker to stall", reached.Load)
+	}, sync.OnceFunc(func() { close(gate) })
 }
 
 func TestAHostThatMovesWaitsAloneForItsOlderMessages(t *testing.T) {
 	s := newSite(t, 3, 5)
 	s.config.Workers = 3
 	slow, once, twice, rebooted, bystander := s.hosts[0], s.hosts[1], s.hosts[2], s.hosts[3], s.hosts[4]
-	release := s.stall(slow.ID)
+	block, release := s.stall(slow)
 	defer release()
 	s.start()
 	for _, host := range s.hosts[1:4] {
 		s.awaitAttested(host, s.send(0, host.Next()))
 	}
-	s.send(0, slow.Next())
+	block(0)
 	for _, host := range s.hosts[1:4] {
 		s.send(0, host.Next())
 	}
@@ -56,11 +64,11 @@ func TestARebootDoesNotOvertakeAHostThatMovedTwice(t *testing.T) {
 		s := newSite(t, 3, 2)
 		s.config.Workers = 3
 		slow, host := s.hosts[0], s.hosts[1]
-		release := s.stall(slow.ID)
+		block, release := s.stall(slow)
 		defer release()
 		stop := s.start()
 		s.awaitAttested(host, s.send(0, host.Next()))
-		s.send(1, slow.Next())
+		block(1)
 		total := s.send(1, host.Next())
 		host.Reboot()
 		length := s.send(last, host.Next())
@@ -75,13 +83,13 @@ func TestARebootDoesNotOvertakeAHostThatMovedTwice(t *testing.T) {
 func TestABrokenLogDoesNotOvertakeItsResend(t *testing.T) {
 	s := newSite(t, 2, 2)
 	slow, host := s.hosts[0], s.hosts[1]
-	release := s.stall(slow.ID)
+	block, release := s.stall(slow)
 	defer release()
 	s.start()
 	host.Next()
 	s.send(0, host.Next())
 	s.awaitGap(host)
-	s.send(1, slow.Next())
+	block(1)
 	s.send(1, host.Resend())
 	length := s.send(0, host.Next())
 	s.awaitMetric("imaflow_held_messages", 1)
@@ -115,9 +123,10 @@ func TestAWaitIsBoundedInTimeAndBytes(t *testing.T) {
 			s := newSite(t, 2, 2)
 			s.config.HandoverTimeout = timeout
 			slow, host := s.hosts[0], s.hosts[1]
-			defer s.stall(slow.ID)()
+			block, release := s.stall(slow)
+			defer release()
 			s.start()
-			s.send(0, slow.Next())
+			block(0)
 			host.Next()
 			for range 6 {
 				record := toRecord(1, toMessage(host.Next()))
@@ -139,4 +148,30 @@ func TestAddedPartitionsAreRead(t *testing.T) {
 	s.client = s.broker.Client(kgo.RecordPartitioner(kgo.ManualPartitioner()))
 	s.awaitAttested(s.hosts[0], s.send(1, s.hosts[0].Next()))
 	s.awaitFindings()
+}
+
+// The worker that a host has left still holds its older state, and must not store that as the newest.
+func TestARepeatOnAHostsFormerPartitionLosesNothing(t *testing.T) {
+	for _, reboots := range []int{0, 1} {
+		s := newSite(t, 2, 1)
+		s.config.Workers = 2
+		host := s.hosts[0]
+		stop := s.start()
+		s.send(0, host.Next())
+		repeat := host.Next()
+		s.send(0, repeat)
+		for range reboots {
+			host.Reboot()
+		}
+		s.awaitAttested(host, s.send(0, host.Next()))
+		length := s.send(1, host.Next())
+		s.awaitAttested(host, length)
+
+		s.send(0, repeat)
+		s.await("the repeat", func() bool { return s.store.host(host.ID).Position.Partition == 0 })
+		if got := s.store.host(host.ID).AttestedRecords; got != length {
+			t.Errorf("after %d reboots, %d records are attested, want %d", reboots, got, length)
+		}
+		stop()
+	}
 }
