@@ -47,6 +47,7 @@ func faults() []fault {
 		{"offsets reset", (*storm).rewind},
 		{"partitions added", (*storm).addPartitions},
 		{"repeated batches", func(s *storm) { s.send(s.load.repeats()) }},
+		{"repeats on another partition, then kill -9", (*storm).strayThenKill},
 		{"overlapping batches", func(s *storm) { s.send(s.load.nextOverlapping()) }},
 		{"kill -9 at publishing anomalies", func(s *storm) { s.killAt(s.kafka.Proxy, producesTo(ingest.TopicAnomalies)) }},
 		{"kill -9 at publishing rejections", func(s *storm) { s.killAt(s.kafka.Proxy, producesTo(ingest.TopicRejected)) }},
@@ -213,6 +214,20 @@ func (s *storm) killAt(proxy *servers.Proxy, match matcher) {
 	}
 	s.running = nil
 	s.startOne()
+}
+
+// strayThenKill leaves checkpoints that hosts' own workers have not seen, but their successors load.
+func (s *storm) strayThenKill() {
+	// A stray that still adds records somewhere is outside the guarantee, so no worker may be behind.
+	s.catchUp()
+	s.join()
+	s.catchUp()
+	repeats := s.load.repeats()
+	for i := range repeats {
+		repeats[i].stray = true
+	}
+	s.send(repeats)
+	s.killAt(s.clickhouse.Proxy, inserts("watermark_rows"))
 }
 
 func (s *storm) rewind() {

@@ -39,7 +39,7 @@ func TestMemoryStaysFlatAndNothingIsCommittedWhileTheStoreIsDown(t *testing.T) {
 		for size := 0; size < megabytes<<20; {
 			var round []sent
 			for _, m := range fleet.Round() {
-				round = append(round, sent{m, time.Now()})
+				round = append(round, sent{Message: m, time: time.Now()})
 				size, records = size+len(m.Records), records+m.Count
 			}
 			r.send(round)

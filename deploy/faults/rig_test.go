@@ -96,6 +96,9 @@ func (r *rig) send(messages []sent) {
 	for _, m := range messages {
 		record := &kgo.Record{Topic: ingest.TopicLogs, Key: []byte(m.Host), Value: m.Records, Timestamp: m.time}
 		record.Partition = int32(kafka.Murmur2Balancer{}.Balance(kafka.Message{Key: record.Key}, partitions...))
+		if m.stray {
+			record.Partition = (record.Partition + 1) % int32(len(partitions))
+		}
 		for _, h := range m.message().Headers() {
 			record.Headers = append(record.Headers, kgo.RecordHeader{Key: h.Key, Value: h.Value})
 		}

@@ -17,6 +17,8 @@ import (
 type sent struct {
 	bench.Message
 	time time.Time
+	// stray sends it to the partition after its host's.
+	stray bool
 }
 
 func (s sent) message() *ingest.Message {
@@ -74,7 +76,7 @@ func (w *workload) stamp(m bench.Message) sent {
 	if now := time.Now().Truncate(time.Millisecond); now.After(w.clock) {
 		w.clock = now
 	}
-	return sent{m, w.clock}
+	return sent{Message: m, time: w.clock}
 }
 
 var plantable = []bench.Fault{
