@@ -3,6 +3,7 @@ package verify
 import (
 	"fmt"
 	"math/bits"
+	"slices"
 	"strconv"
 	"time"
 
@@ -162,9 +163,31 @@ func (j *job) match() pcr.Match {
 	e, s := j.engine, j.stream
 	j.quote.Claim.Values, j.quote.Claim.MayFail = j.batch.PCRValues, s.noTPM || j.key != nil && j.behindHost()
 	match := e.matcher.Match(&s.replay, &j.quote.Claim, s.attestable(), &e.hasher)
+	if match.WrongValues && j.zeroLaterPCRs() {
+		if retry := e.matcher.Match(&s.replay, &j.quote.Claim, s.attestable(), &e.hasher); retry.Found {
+			match = retry
+		}
+	}
 	// No kernel lets a quote be taken before boot_aggregate is extended.
 	match.Found = match.Found && match.Records > 0
 	return match
+}
+
+// zeroLaterPCRs drops from the claim the values of PCRs that the log may name later, and reports
+// whether there were any. Values read after the quote show records that it is too early to hold.
+func (j *job) zeroLaterPCRs() (changed bool) {
+	claim := &j.quote.Claim
+	for i, value := range claim.Values {
+		if value.Index <= pcr.IMA || isZero(value.Value) || j.stream.replay.Names(value.Index) ||
+			pcr.Slot(value.Bank) < 0 || !j.quote.Selects(value.Index, Banks(0).With(value.Bank)) {
+			continue
+		}
+		if !changed {
+			claim.Values, changed = slices.Clone(claim.Values), true
+		}
+		claim.Values[i].Value = make([]byte, len(value.Value))
+	}
+	return changed
 }
 
 func (j *job) settleQuote(match pcr.Match) {
@@ -226,7 +249,7 @@ func (j *job) attest(match pcr.Match) {
 	s.lastQuote, s.noTPM, s.cannotAttest = j.quoteID(), false, false
 	s.raised.forget(quoteInvalid, keyUnknown, tpmClockRegressed)
 	h.prove(s, j.key, j.quote.Clock)
-	h.fresh = j.isFresh()
+	h.fresh, h.returned = j.isFresh(), false
 	if uncovered == 0 {
 		s.raised.forget(unattested)
 		j.quoted(progress)

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -147,5 +148,35 @@ func TestEventsMovedBeforeAKexec(t *testing.T) {
 	report := verifyFile(t, verify.FileConfig{Key: m.key(), Evidence: m.quote(10, 11)}, join(m.records))
 	if d := named(t, report, "data"); d.Certain {
 		t.Errorf("the device may have been made after the kexec: %+v", d)
+	}
+}
+
+func TestOnlyAQuoteMakesASilentHostAttestedAgain(t *testing.T) {
+	m, s := attestedCrypt(t, deadlines)
+	records := len(m.records)
+	s.wait(deadlines.SilentAfter)
+	s.send("boot", records+1, nil, verify.Evidence{})
+	s.wantStatus(verify.Pending, records)
+	s.send("boot", records+1, nil, newMachine().quote(10))
+	s.wantStatus(verify.Pending, records)
+	s.send("boot", records+1, nil, m.quote(10))
+	s.wantStatus(verify.Attested, records)
+}
+
+// The final values hold PCR 11 after records that come later than the first quote.
+func TestValuesReadAfterAQuoteAreNoMismatch(t *testing.T) {
+	for _, name := range []string{"tcb-mixed-6.12", "per-rule-templates-6.12"} {
+		c, honest := fixture.Named(name), sceneOf(t, name)
+		quotes := c.Quotes(t)
+		evidence, quoted := evidenceOf(t, c, quotes[0]), quotes[0].Records
+		evidence.PCRValues = must(verify.ParsePCRValues(c.Read(t, "pcrs.json")))
+
+		report := verifyFile(t, verify.FileConfig{Key: honest.key, Evidence: evidence}, inParts(t, c.Log(t), 3)...)
+		if wantSerious(t, report.Anomalies); report.AttestedRecords != uint64(quoted) {
+			t.Errorf("%s: %d records of the file are attested, want %d", name, report.AttestedRecords, quoted)
+		}
+		s := newSender(t, verify.Config{}, honest.key)
+		s.send("boot", 1, honest.records[:quoted], evidence)
+		s.wantStatus(verify.Attested, int(quoted))
 	}
 }

@@ -55,7 +55,7 @@ func RestoreHost(id string, checkpoint []byte) (*Host, error) {
 func (h *Host) encode(w *wire.Writer) {
 	w.String(h.id)
 	w.Uint(h.version)
-	w.Flags(h.signerEnrolled, h.fresh, h.silent, h.overdue)
+	w.Flags(h.signerEnrolled, h.fresh, h.silent, h.overdue, h.returned)
 	for _, t := range [...]millis{h.lastSeen, h.lastQuote, h.waitingSince, h.deadline} {
 		w.Int(int64(t))
 	}
@@ -97,7 +97,7 @@ func (h *Host) encode(w *wire.Writer) {
 func (h *Host) decode(r *wire.Reader) {
 	r.Require(string(r.Bytes()) == h.id, "it is another host's")
 	h.version = r.Uint()
-	r.Flags(&h.signerEnrolled, &h.fresh, &h.silent, &h.overdue)
+	r.Flags(&h.signerEnrolled, &h.fresh, &h.silent, &h.overdue, &h.returned)
 	for _, t := range [...]*millis{&h.lastSeen, &h.lastQuote, &h.waitingSince, &h.deadline} {
 		*t = millis(r.Int())
 	}

@@ -146,7 +146,7 @@ func (f *File) matchQuote() {
 	if f.lastTry = j.match(); !f.lastTry.Found {
 		return
 	}
-	f.awaiting, f.report.MatchedRecords = false, f.lastTry.Records
+	f.awaiting, f.report.MatchedRecords, j.batch.PCRValues = false, f.lastTry.Records, j.quote.Claim.Values
 	if j.key == nil {
 		f.engine.matcher.Settle(&j.stream.replay, f.lastTry)
 	} else if j.admitsQuote() {

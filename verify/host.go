@@ -277,7 +277,7 @@ func (h *Host) status() Status {
 		return Broken
 	case h.overdue || s.cannotAttest:
 		return Unattested
-	case s != h.proven || !s.covered():
+	case s != h.proven || !s.covered() || h.returned:
 		return Pending
 	default:
 		return Attested

@@ -14,6 +14,8 @@ type liveness struct {
 	// deadline is the earliest time at which it becomes silent or overdue, or zero.
 	deadline               millis
 	fresh, silent, overdue bool
+	// returned: it has spoken since it fell silent, but given no good quote.
+	returned bool
 }
 
 // heard notes a message with something new in it. A repeat is no sign of life.
@@ -26,7 +28,7 @@ func (v *visit) heard() {
 	// Anyone can send a message in the host's name, so one must not make an old quote pass for fresh.
 	config := &v.engine.config
 	h.fresh = h.fresh && !h.silent && v.now.since(h.lastQuote) <= config.MaxBeaconAge+config.AttestWithin
-	h.lastSeen, h.silent = max(h.lastSeen, v.now), false
+	h.lastSeen, h.returned, h.silent = max(h.lastSeen, v.now), h.returned || h.silent, false
 	if h.waitingSince == 0 {
 		h.waitingSince = v.now
 	}

@@ -9,7 +9,7 @@ type Status string
 const (
 	// Attested: a quote covers every record received.
 	Attested Status = "attested"
-	// Pending: records wait for a quote that is not overdue.
+	// Pending: records, or a host that was silent, wait for a quote that is not overdue.
 	Pending Status = "pending"
 	// Unattested: that quote is overdue, or the host cannot give one that counts.
 	Unattested Status = "unattested"

@@ -39,6 +39,8 @@ type Match struct {
 	// Missing is a selected register with neither a replay nor a value; its Bank is zero if
 	// there is none. Zeros stood in for it, so a failure to match proves nothing.
 	Missing Value
+	// WrongValues is set on a failure if the given values do not reproduce the digest by themselves.
+	WrongValues bool
 }
 
 // Matcher searches replays. It holds only scratch space and the last match's values.
@@ -93,6 +95,7 @@ func (m *Matcher) Match(r *Replay, claim *Claim, limit uint64, hasher *multihash
 	if repeatable {
 		r.searched = r.base + uint64(end)
 	}
+	match.WrongValues = claim.Digest != nil && !claim.describes(m.wanted)
 	return match
 }
 
