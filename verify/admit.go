@@ -37,7 +37,7 @@ func (j *job) admit() bool {
 		j.skipGap()
 	}
 	repeated := min(s.next-b.FirstRecord, uint64(len(j.log.Records)))
-	j.records, j.first, j.rulesAt = j.log.Records[repeated:], s.next, 0
+	j.records, j.first, j.rulesAt, j.overtaken = j.log.Records[repeated:], s.next, 0, false
 	heartbeat := len(j.log.Records) == 0 && b.FirstRecord == s.next && b.Quote == nil
 	if len(j.records) > 0 || heartbeat {
 		j.heard()

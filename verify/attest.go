@@ -262,8 +262,7 @@ func (j *job) attest(match pcr.Match) {
 		j.rulesAt = match.Records
 	} else if e.file == nil {
 		// The state that it covers is gone. Without this, a host whose quotes always lag is never judged.
-		j.judgeDevices(false)
-		s.rulesDue = true
+		j.rulesAt, j.overtaken = s.next-1, true
 	}
 }
 

@@ -127,9 +127,12 @@ func (j *job) reportEviction(evicted device.Eviction) {
 	}
 }
 
-// judgeState applies the rules about the whole host, at a point of the log that a quote covers.
+// judgeState applies the rules about the whole host, at the point of the log that a quote has chosen.
 func (j *job) judgeState() {
 	switch f := j.engine.file; {
+	case j.overtaken:
+		j.judgeDevices(false)
+		j.stream.rulesDue = true
 	case f == nil:
 		j.judgeDevices(true)
 	case j.judge().HasStateRules():

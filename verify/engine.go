@@ -71,6 +71,8 @@ type job struct {
 	quoteErr error
 	// rulesAt is the record after which the whole-host rules apply, or zero.
 	rulesAt uint64
+	// overtaken: that is the batch's last, because earlier batches changed devices after the quote.
+	overtaken bool
 }
 
 // NewEngine returns an engine with no state of its own: all of that is in the hosts.

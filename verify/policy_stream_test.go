@@ -88,3 +88,28 @@ func TestQuotesThatAlwaysLagDoNotPutOffTheRules(t *testing.T) {
 		}
 	}
 }
+
+func TestALaggingQuoteIsJudgedAfterItsOwnBatch(t *testing.T) {
+	policy := must(verify.ParsePolicy([]byte("version: 1\nrules: [{name: r, devices: home, required: true, grace: 0s}]")))
+	home, other, next := volume{"home", 0}, volume{"other", 1}, linearTarget(1)
+	for name, c := range map[string]struct {
+		later []entry
+		want  int
+	}{
+		"opened again": {[]entry{home.remove(cryptTarget), home.load(next), home.resume(next)}, 0},
+		"removed":      {[]entry{other.load(next), home.remove(cryptTarget)}, 1},
+	} {
+		m := newMachine()
+		m.measure(home.load(cryptTarget), home.resume(cryptTarget))
+		quote, quoted := m.quote(10), len(m.records)
+		m.measure(c.later...)
+		for cut := quoted + 1; cut <= len(m.records); cut++ {
+			s := newSender(t, verify.Config{Policy: policy}, m.key())
+			s.send("boot", 1, m.records[:cut], verify.Evidence{})
+			s.send("boot", cut+1, m.records[cut:], quote)
+			if got := ofKind(s.anomalies, "required_device_missing"); len(got) != c.want || len(got) > 0 && got[0].Attested {
+				t.Errorf("%s, cut after record %d: got %+v", name, cut, got)
+			}
+		}
+	}
+}
