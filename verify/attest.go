@@ -249,12 +249,12 @@ func (j *job) attest(match pcr.Match) {
 	s.lastQuote, s.noTPM, s.cannotAttest = j.quoteID(), false, false
 	s.raised.forget(quoteInvalid, keyUnknown, tpmClockRegressed)
 	h.prove(s, j.key, j.quote.Clock)
-	h.fresh, h.returned = j.isFresh(), false
-	if uncovered == 0 {
+	h.fresh, h.returned = j.isFresh(), e.config.SilentAfter > 0 && j.now.since(h.lastQuote) >= e.config.SilentAfter
+	if uncovered != 0 {
+		j.cannotAttest(uncoveredMessage(uint32(bits.TrailingZeros64(uncovered))))
+	} else if !h.returned {
 		s.raised.forget(unattested)
 		j.quoted(progress)
-	} else {
-		j.cannotAttest(uncoveredMessage(uint32(bits.TrailingZeros64(uncovered))))
 	}
 	j.checkAggregate(match.Records)
 	j.checkBankStrength(match)

@@ -78,7 +78,7 @@ func TestOnlyANewQuoteKeepsAHostFresh(t *testing.T) {
 	s.wait(24 * time.Hour)
 	s.send("boot", 9, nil, verify.Evidence{})
 	s.send("boot", 1, m.records, evidence)
-	s.wantStatus(verify.Attested, 1)
+	s.wantStatus(verify.Pending, 1)
 	wantStale("the last quote in a new generation", s)
 }
 
@@ -178,5 +178,29 @@ func TestValuesReadAfterAQuoteAreNoMismatch(t *testing.T) {
 		s := newSender(t, verify.Config{}, honest.key)
 		s.send("boot", 1, honest.records[:quoted], evidence)
 		s.wantStatus(verify.Attested, int(quoted))
+	}
+}
+
+// Anyone can break a stream, and send the old log and its last quote as the next generation.
+func TestAnOldQuoteDoesNotKeepADeadHostAttested(t *testing.T) {
+	for name, away := range map[string][]time.Duration{
+		"silent":     {deadlines.SilentAfter},
+		"kept alive": {deadlines.SilentAfter - time.Second, time.Second},
+	} {
+		m := newMachine()
+		s, last := newSender(t, deadlines, m.key()), m.quote(10)
+		s.send("boot", 1, m.records, last)
+		for _, d := range away {
+			s.wait(d)
+			s.send("boot", 9, nil, verify.Evidence{})
+			s.send("boot", 1, m.records, last)
+		}
+		if got := s.host.Status(); got.Status != verify.Pending || got.AttestedRecords != 1 {
+			t.Errorf("%s: the host is %s with %d records attested", name, got.Status, got.AttestedRecords)
+		}
+		s.wait(deadlines.AttestWithin)
+		s.wantStatus(verify.Unattested, 1)
+		s.send("boot", 2, nil, m.quote(10))
+		s.wantStatus(verify.Attested, 1)
 	}
 }

@@ -14,7 +14,7 @@ type liveness struct {
 	// deadline is the earliest time at which it becomes silent or overdue, or zero.
 	deadline               millis
 	fresh, silent, overdue bool
-	// returned: it has spoken since it fell silent, but given no good quote.
+	// returned: it has spoken since it fell silent, or would have, but given no new quote.
 	returned bool
 }
 
