@@ -164,7 +164,7 @@ func (j *job) match() pcr.Match {
 	j.quote.Claim.Values, j.quote.Claim.MayFail = j.batch.PCRValues, s.noTPM || j.key != nil && j.behindHost()
 	match := e.matcher.Match(&s.replay, &j.quote.Claim, s.attestable(), &e.hasher)
 	if match.WrongValues && j.zeroLaterPCRs() {
-		if retry := e.matcher.Match(&s.replay, &j.quote.Claim, s.attestable(), &e.hasher); retry.Found {
+		if retry := e.matcher.Retry(&s.replay, &j.quote.Claim, s.attestable(), &e.hasher); retry.Found {
 			match = retry
 		}
 	}

@@ -204,3 +204,15 @@ func TestAnOldQuoteDoesNotKeepADeadHostAttested(t *testing.T) {
 		s.wantStatus(verify.Attested, 1)
 	}
 }
+
+func TestValuesReadAfterAQuoteServeTheNextGenerationToo(t *testing.T) {
+	m := newMachine()
+	s, quote := newSender(t, verify.Config{}, m.key()), m.quote(10, 11)
+	m.measure(fileEntry("/a"), fileEntry("/b").in(11))
+	quote.PCRValues = must(verify.ParsePCRValues(fmt.Appendf(nil, "sha256:11=%x", m.pcrs[11])))
+	s.send("boot", 1, m.records[:2], quote)
+	s.send("boot", 9, nil, verify.Evidence{})
+	s.send("boot", 1, m.records[:2], quote)
+	s.wantStatus(verify.Pending, 1)
+	wantSerious(t, s.anomalies, "log_gap")
+}

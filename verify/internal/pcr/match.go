@@ -52,6 +52,8 @@ type Matcher struct {
 	places []place
 	// choice is the lane being tried for each bank.
 	choice [len(Hashes)]int
+	// searchedBefore is how far the replay had been searched before the last Match.
+	searchedBefore uint64
 
 	copies   []byte
 	messages [][]byte
@@ -71,6 +73,7 @@ type place struct {
 // Match looks for a prefix of at most limit records, no shorter than the trail's base.
 func (m *Matcher) Match(r *Replay, claim *Claim, limit uint64, hasher *multihash.Hasher) Match {
 	match := m.layOut(r, claim)
+	m.searchedBefore = r.searched
 	if limit < r.base || match.Covered == 0 {
 		return match
 	}
@@ -97,6 +100,12 @@ func (m *Matcher) Match(r *Replay, claim *Claim, limit uint64, hasher *multihash
 	}
 	match.WrongValues = claim.Digest != nil && !claim.describes(m.wanted)
 	return match
+}
+
+// Retry follows a failed Match with other values, and searches the same records.
+func (m *Matcher) Retry(r *Replay, claim *Claim, limit uint64, hasher *multihash.Hasher) Match {
+	r.searched = m.searchedBefore
+	return m.Match(r, claim, limit, hasher)
 }
 
 func (m *Matcher) layOut(r *Replay, claim *Claim) (match Match) {
