@@ -144,11 +144,11 @@ func (r *keylimeRule) header(id identity, m *decode.Metadata) (breach, bool) {
 		return wrongText("has", "name", id.name, r.loaded.name), true
 	case !allows(r.loaded.uuid, id.uuid):
 		return wrongText("has", "uuid", id.uuid, r.loaded.uuid), true
-	case !acceptsNumber(r.major, uint64(m.Major)):
+	case m.Numbered && !acceptsNumber(r.major, uint64(m.Major)):
 		return wrongNumber("major", m.Major, r.major), true
-	case !acceptsNumber(r.minor, uint64(m.Minor)):
+	case m.Numbered && !acceptsNumber(r.minor, uint64(m.Minor)):
 		return wrongNumber("minor", m.Minor, r.minor), true
-	case !acceptsNumber(r.minorCount, uint64(m.MinorCount)):
+	case m.Numbered && !acceptsNumber(r.minorCount, uint64(m.MinorCount)):
 		return wrongNumber("minor_count", m.MinorCount, r.minorCount), true
 	case !acceptsNumber(r.numTargets, uint64(m.NumTargets)):
 		return wrongNumber("num_targets", m.NumTargets, r.numTargets), true
@@ -184,10 +184,23 @@ func (k *keylimePolicy) rename(r *keylimeRule, e *Event, dst []Finding) []Findin
 	}
 	// A device that takes another rule's name would count for that rule, so it must meet it.
 	if next := k.ruleAtLoad(to); next != nil && next != r {
-		b, found := next.table(e.Active, e.Incomplete)
+		b, found := next.renamedTables(to, e)
 		return next.report(b, found, to, dst)
 	}
 	return dst
+}
+
+// renamedTables judges each table of a device as if it were loaded under its new identity.
+func (r *keylimeRule) renamedTables(id identity, e *Event) (breach, bool) {
+	b, found := r.table(e.Active, e.Incomplete)
+	header := e.DM.Device
+	for i := 0; !found && i < len(e.Active); i++ {
+		if endsTable(e.Active, i) {
+			header.NumTargets = e.Active[i].Index + 1
+			b, found = r.header(id, &header)
+		}
+	}
+	return b, found
 }
 
 func (k *keylimePolicy) state(devices []device.View, dst []Finding) []Finding {

@@ -16,6 +16,8 @@ func TestKeylimeEvents(t *testing.T) {
 	good := verityWith("ab12", "")
 	newUUID := renameOf(t, "root", "root", good)
 	newUUID.DM.NewUUID = []byte("no")
+	wrongMajor := renameOf(t, "r1", "root", good)
+	wrongMajor.DM.Device = decode.Metadata{Numbered: true, Major: 254, MinorCount: 1}
 	unseen := eventOf(decode.Remove, "r1")
 	unseen.Known = false
 	secondPiece := loadOf(t, "r1", plainRow, plainRow)
@@ -42,6 +44,9 @@ func TestKeylimeEvents(t *testing.T) {
 			{renameOf(t, "root", "r1", good), "root/high"},
 			{newUUID, "root/high"},
 			{renameOf(t, "r1", "root", plainRow), "root/high"},
+			{renameOf(t, "r1", "root", good), ""},
+			{renameOf(t, "r1", "root", good, plainRow), "root/high"},
+			{wrongMajor, "root/high"},
 			{asReload(loadOf(t, "root2", plainRow, xtsRow, nameless)), ""},
 			{secondPiece, "any-r/high"},
 			{eventOf(decode.Remove, "r1"), ""},

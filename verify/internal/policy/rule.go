@@ -134,13 +134,17 @@ func (r *rule) rename(e *Event, dst []Finding) []Finding {
 
 func (r *rule) renamedTables(e *Event) (breach, bool) {
 	b, found := r.table(e.Active, e.Incomplete)
-	// Active holds one table after another, and each ends where the index stops rising.
 	for i := 0; !found && i < len(e.Active); i++ {
-		if i+1 == len(e.Active) || e.Active[i+1].Index <= e.Active[i].Index {
+		if endsTable(e.Active, i) {
 			b, found = r.size(e.Active[i].Index + 1)
 		}
 	}
 	return b, found
+}
+
+// endsTable takes rows that hold one table after another. Each ends where the index stops rising.
+func endsTable(rows []decode.Target, i int) bool {
+	return i+1 == len(rows) || rows[i+1].Index <= rows[i].Index
 }
 
 // holds reports whether a device would shed a lasting duty by leaving the selector.
