@@ -222,3 +222,18 @@ func TestFileNamedLikeBootAggregateProvesNoKexec(t *testing.T) {
 		t.Errorf("root may still be there, yet is %+v", d)
 	}
 }
+
+// Every piece of a load repeats the name that the device had when the load began.
+func TestRenameBetweenThePiecesOfALoad(t *testing.T) {
+	const metadata = "name=before,uuid=,major=253,minor=0,minor_count=1,num_targets=2;"
+	first := dmVersion + metadata + "target_index=0,target_begin=0,target_len=1024," + linearTarget(0)
+	second := dmVersion + metadata + "target_index=1,target_begin=1024,target_len=1024," + linearTarget(1)
+	report := verifyEntries(t, verify.Config{},
+		bufferEntry("dm_table_load", first),
+		bufferEntry("dm_device_rename", dmVersion+"(null)new_name=after,new_uuid=;"+dmCapacity),
+		bufferEntry("dm_table_load", second),
+		bufferEntry("dm_device_resume", dmVersion+metadata+"active_table_hash="+hashText(first+second)+";"+dmCapacity))
+	if d := named(t, report, "after"); d.Certain || !d.Active.Complete {
+		t.Errorf("want a complete table under a name that is a guess: %+v", d)
+	}
+}

@@ -91,8 +91,8 @@ func (t *Tracker) resolve(w *Workspace, in *Input, out *Outcome) *Device {
 		d, alias = t.create(w, &id, in.Record), 0
 	}
 	w.touch(d, in.Record)
-	// Only a load is sure to carry the present name. The others repeat the name of a load.
-	if in.Event.Kind == decode.Load {
+	// Only the start of a load is sure to carry the present name. The others repeat the name of a load.
+	if in.Event.Kind == decode.Load && !d.continuesLoad(in) {
 		d.current, d.nameGuessed = alias, false
 	}
 	if d.Present {
@@ -172,12 +172,9 @@ func (t *Tracker) load(w *Workspace, d *Device, in *Input, out *Outcome) {
 		}
 		d.Inactive, table.pending, table.lossReported = table, true, false
 	default:
-		last := d.loading
-		if last == nil || event.Targets[0].Index < last.end() || !bytes.HasPrefix(in.Payload, last.header()) {
+		if out.Continues = d.continuesLoad(in); !out.Continues {
 			t.finishLoad(w, d)
 			out.Reload = out.Known
-		} else {
-			out.Continues = true
 		}
 		d.loading = t.addPiece(d, in.Payload, event)
 		if d.loading.end() < d.loading.numTargets {
@@ -188,6 +185,12 @@ func (t *Tracker) load(w *Workspace, d *Device, in *Input, out *Outcome) {
 		t.finishLoad(w, d)
 	}
 	d.reportLoss(d.Inactive.guards, &d.Inactive.lossReported, out)
+}
+
+// continuesLoad reports whether a load event is a later piece of the one under way.
+func (d *Device) continuesLoad(in *Input) bool {
+	last, rows := d.loading, in.Event.Targets
+	return last != nil && len(rows) > 0 && rows[0].Index >= last.end() && bytes.HasPrefix(in.Payload, last.header())
 }
 
 // cite returns the table that a hash names, or nil if there is no hash.
