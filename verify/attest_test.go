@@ -172,7 +172,7 @@ func TestValuesReadAfterAQuoteAreNoMismatch(t *testing.T) {
 		evidence.PCRValues = must(verify.ParsePCRValues(c.Read(t, "pcrs.json")))
 
 		report := verifyFile(t, verify.FileConfig{Key: honest.key, Evidence: evidence}, inParts(t, c.Log(t), 3)...)
-		if wantSerious(t, report.Anomalies); report.AttestedRecords != uint64(quoted) {
+		if wantSerious(t, report.Anomalies); report.AttestedRecords != quoted {
 			t.Errorf("%s: %d records of the file are attested, want %d", name, report.AttestedRecords, quoted)
 		}
 		s := newSender(t, verify.Config{}, honest.key)
