@@ -1,11 +1,13 @@
 package main
 
 import (
+	"encoding/json"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/imaflow/imaflow/cmd/internal/program/programtest"
@@ -50,6 +52,17 @@ func TestEmptyAndForeignVariablesAreIgnored(t *testing.T) {
 		if output, err := command.CombinedOutput(); (err != nil) != fails {
 			t.Errorf("%s: %v: %s", variable, err, output)
 		}
+	}
+}
+
+func TestJSONLogHoldsTheLastError(t *testing.T) {
+	command := exec.Command(servers.Binary(t, "imaflow"), "run")
+	command.Env = []string{"IMAFLOW_LOG_FORMAT=json"}
+	output, _ := command.CombinedOutput()
+	var line struct{ Level, Error string }
+	err := json.Unmarshal(output, &line)
+	if err != nil || line.Level != "ERROR" || !strings.Contains(line.Error, "no Kafka brokers") || command.ProcessState.ExitCode() != 2 {
+		t.Errorf("%v, %v: %s", command.ProcessState, err, output)
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"os/signal"
 	"runtime"
@@ -75,27 +76,34 @@ var ErrFindings = errors.New("findings")
 
 // Main runs the command that the process was given, and exits.
 func (p Program) Main() {
-	err := p.run(os.Args[1:])
-	if errors.Is(err, ErrFindings) {
+	command, err := p.parse(os.Args[1:])
+	if err == nil {
+		err = command.Run()
+	}
+	switch {
+	case err == nil:
+		return
+	case errors.Is(err, ErrFindings):
 		os.Exit(ExitFindings)
-	}
-	if err != nil {
+	case command != nil && slices.ContainsFunc(command.Flags(), asksForJSONLog):
+		slog.New(slog.NewJSONHandler(os.Stderr, nil)).Error("exiting", "error", err)
+	default:
 		fmt.Fprintf(os.Stderr, "%s: %v\n", p.Name, err)
-		os.Exit(ExitUnusable)
 	}
+	os.Exit(ExitUnusable)
 }
 
-func (p Program) run(args []string) error {
+func asksForJSONLog(flag *kong.Flag) bool {
+	return flag.Name == "log-format" && flag.Target.String() == "json"
+}
+
+func (p Program) parse(args []string) (*kong.Context, error) {
 	if len(args) == 0 {
 		args = []string{"--help"}
 	}
 	parser := p.Parser()
 	narrowVariables(parser.Model.Node, args)
-	command, err := parser.Parse(args)
-	if err != nil {
-		return err
-	}
-	return command.Run()
+	return parser.Parse(args)
 }
 
 // narrowVariables keeps kong from parsing the variables of the commands that are not being run,
