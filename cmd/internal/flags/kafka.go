@@ -49,6 +49,10 @@ func (k *Kafka) Cluster() (ingest.Cluster, error) {
 }
 
 func (k *Kafka) brokers() ([]string, error) {
+	// What stands before an @ may be a password, which no error may quote.
+	if strings.Contains(strings.Join(k.Brokers, ""), "@") {
+		return nil, errors.New("--brokers takes no user or password: use --kafka-user and --kafka-password-file")
+	}
 	var brokers []string
 	for _, broker := range k.Brokers {
 		if broker = strings.TrimSpace(broker); broker == "" {

@@ -96,6 +96,7 @@ func TestMistakesNameTheFlag(t *testing.T) {
 	for reason, k := range map[string]Kafka{
 		"--brokers HOST:PORT":    {},
 		"is not HOST:PORT":       {Brokers: []string{"PLAINTEXT://a:9092"}},
+		"takes no user":          {Brokers: []string{"kafka://u:hunter2", "x@a:9092"}},
 		"holds no PEM":           {Brokers: one, TLSCA: file(t, "text")},
 		"needs --kafka-tls-cert": {Brokers: one, TLSKey: "key.pem"},
 		"needs --kafka-sasl":     {Brokers: one, User: "u"},
