@@ -93,6 +93,7 @@ func TestCommands(t *testing.T) {
 	run(0, "quoted=false", "run", "--once", "--tpm", filepath.Join(state, "absent"))
 	run(program.ExitUnusable, "neither a TPM device nor a socket", "run", "--once", "--tpm", host.Log)
 	run(program.ExitUnusable, "cannot open the IMA log", "run", "--log", filepath.Join(state, "absent"))
+	run(program.ExitUnusable, "imaflow-agent doctor says", "run", "--once", "--log", filepath.Join(state, "absent"))
 	run(program.ExitUnusable, "record 1", "run", "--log", fixture.Named("lifecycle-6.12").Path("steps.txt"))
 	run(program.ExitUnusable, "control character", "run", "--host", "a\tb")
 	run(program.ExitUnusable, "negative", "run", "--quote-interval=-1s")

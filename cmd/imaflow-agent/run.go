@@ -2,6 +2,9 @@ package main
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"io/fs"
 	"time"
 
 	"github.com/imaflow/imaflow/cmd/internal/flags"
@@ -45,8 +48,13 @@ func (c *runCommand) Run(ctx context.Context) error {
 	}
 	config.PollInterval, config.QuoteInterval, config.ControlInterval = c.PollInterval, c.QuoteInterval, c.ControlInterval
 	config.ResendInterval, config.MaxBeaconAge = c.ResendInterval, c.UseBeaconFor
+	run := agent.Run
 	if c.Once {
-		return agent.Once(ctx, config)
+		run = agent.Once
 	}
-	return agent.Run(ctx, config)
+	err = run(ctx, config)
+	if failed, ok := errors.AsType[*fs.PathError](err); ok && failed.Path == c.Log {
+		return fmt.Errorf("%w (imaflow-agent doctor says how to fix this)", err)
+	}
+	return err
 }
