@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -46,6 +47,8 @@ func startDevCommand(t *testing.T, command []string, data string, args ...string
 	defer func() { _ = log.Close() }()
 	d.cmd = exec.Command(command[0], slices.Concat(command[1:], []string{"dev", "--data", data}, args)...)
 	d.cmd.Stderr, d.cmd.SysProcAttr = log, &syscall.SysProcAttr{Setpgid: true}
+	// Through this pipe, Wait also waits for a dev that outlives the parent it was started by.
+	d.cmd.Stdout, d.cmd.WaitDelay = io.Discard, time.Minute
 	d.check(d.cmd.Start())
 	go func() {
 		_ = d.cmd.Wait()
