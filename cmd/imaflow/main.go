@@ -21,7 +21,7 @@ var commandGroups = []struct {
 	{"This machine", []string{"bench"}},
 }
 
-// commands is filled by each command's file, so that a platform can leave some out.
+// commands is filled by each command's file.
 var commands = map[string]program.Command{}
 
 // parserOptions lets a build tag add flags to every command.
