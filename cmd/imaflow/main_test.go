@@ -72,3 +72,16 @@ func TestVersionWithoutARelease(t *testing.T) {
 		t.Errorf("%v: %q", err, output)
 	}
 }
+
+func TestANewcomerIsToldWhatToDo(t *testing.T) {
+	for args, want := range map[string]string{
+		"help":                         "Usage: imaflow <command>",
+		"help verify":                  "Usage: imaflow verify",
+		"alerts --brokers 127.0.0.1:1": "check the address",
+	} {
+		output, _ := exec.Command(servers.Binary(t, "imaflow"), strings.Fields(args)...).CombinedOutput()
+		if !strings.Contains(string(output), want) {
+			t.Errorf("imaflow %s: want %q in:\n%s", args, want, output)
+		}
+	}
+}

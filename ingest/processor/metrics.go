@@ -107,6 +107,7 @@ func (s *session) reportHosts(ctx context.Context) {
 			}
 		} else if ctx.Err() == nil {
 			s.metrics.failures.WithLabelValues("count_hosts").Inc()
+			s.log.Warn("cannot count hosts, so imaflow_hosts is out of date", "error", err)
 		}
 		if !sleep(ctx, pause) {
 			return

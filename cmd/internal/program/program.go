@@ -98,8 +98,8 @@ func asksForJSONLog(flag *kong.Flag) bool {
 }
 
 func (p Program) parse(args []string) (*kong.Context, error) {
-	if len(args) == 0 {
-		args = []string{"--help"}
+	if len(args) == 0 || args[0] == "help" {
+		args = slices.Concat(args[min(1, len(args)):], []string{"--help"})
 	}
 	parser := p.Parser()
 	narrowVariables(parser.Model.Node, args)
