@@ -48,6 +48,22 @@ func (j *job) trackEvent() {
 			j.raise(j.about(temper(fromPolicy(p), outcome)))
 		}
 	}
+	for _, d := range outcome.Others {
+		j.judgeGuess(t, d)
+	}
+}
+
+// judgeGuess judges a rename that names no device as if it were d's, so that no device can hide behind a newer one.
+func (j *job) judgeGuess(t *tracker, d *device.Device) {
+	e := j.engine
+	rows, complete := t.Rows(&e.devices, d)
+	e.judged = policy.Event{DM: &e.dm, Name: d.Name(), UUID: d.UUID(), Known: true, Active: rows, Incomplete: !complete}
+	e.findings = j.judge().Event(&e.judged, e.findings[:0])
+	for i := range e.findings {
+		f := fromPolicy(&e.findings[i])
+		f.message += " The kernel did not log which device was renamed, so it may have been another."
+		j.raise(j.about(f))
+	}
 }
 
 // temper lowers a lost protection that an honest removal and creation would log just the same.

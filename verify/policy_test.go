@@ -190,6 +190,42 @@ func TestPolicyFollowsADevice(t *testing.T) {
 	}
 }
 
+func anonymousRename(to string) entry {
+	return bufferEntry("dm_device_rename", dmVersion+"(null)new_name="+to+",new_uuid=;current_device_capacity=0;")
+}
+
+func TestRenameThatNamesNoDeviceIsJudgedForEach(t *testing.T) {
+	const policy = "version: 1\nrules: [{name: r, devices: data, targets: {type: crypt}}]"
+	older, newer, data, plain := volume{"older", 0}, volume{"newer", 1}, volume{"data", 0}, linearTarget(0)
+	cleared := bufferEntry("dm_table_clear", dmVersion+older.metadata()+"inactive_table_hash="+older.hash(plain)+";"+dmCapacity)
+	for name, c := range map[string]struct {
+		entries []entry
+		want    []string
+	}{
+		"in, behind a good one":  {[]entry{older.load(plain), newer.load(cryptTarget), anonymousRename("data")}, []string{"rule_violated data"}},
+		"in, reloaded unlogged":  {[]entry{older.load(plain), cleared, anonymousRename("data")}, []string{"rule_violated data"}},
+		"out, behind another":    {[]entry{data.load(cryptTarget), newer.load(plain), anonymousRename("tmp")}, []string{"rule_violated data"}},
+		"both good":              {[]entry{older.load(cryptTarget), newer.load(cryptTarget), anonymousRename("data")}, nil},
+		"the bad one is resumed": {[]entry{older.load(plain), older.resume(plain), newer.load(cryptTarget), anonymousRename("data")}, nil},
+	} {
+		expectPolicyFindings(t, name, policy, join(recordsOf(c.entries...)), c.want...)
+	}
+}
+
+func TestTooManyGuessesAtRenamesAreReported(t *testing.T) {
+	var entries []entry
+	for i := range 200 {
+		entries = append(entries, volume{fmt.Sprint("v", i), i}.load(cryptTarget))
+	}
+	for i := range 200 {
+		entries = append(entries, anonymousRename(fmt.Sprint("w", i)))
+	}
+	found := policyReport(t, verify.FileConfig{}, join(recordsOf(entries...))).Anomalies
+	if !slices.ContainsFunc(found, func(a verify.Anomaly) bool { return a.Kind == "history_evicted" && a.Severity == verify.High }) {
+		t.Errorf("got %v", found)
+	}
+}
+
 func TestPolicyReportsALongTableOnce(t *testing.T) {
 	log := fixture.Named("big-tables-6.12").Log(t)
 	var name string

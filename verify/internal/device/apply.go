@@ -41,7 +41,9 @@ type Outcome struct {
 	Unknown *Table
 	// Displaced is a device that held this one's number, and cannot have left unlogged.
 	Displaced *Device
-	Evicted   Eviction
+	// Others are the devices with a table, besides Device, that a rename that names none may be about.
+	Others  []*Device
+	Evicted Eviction
 }
 
 // Apply changes the devices as the event says.

@@ -16,6 +16,8 @@ const (
 	workReserve    = 64 << 20
 	deviceScanCost = 16
 	pieceScanCost  = 128
+	// guessCost is for renaming and judging a device that a rename may be about.
+	guessCost = 4096
 )
 
 func (t *Tracker) afford(work int) bool {

@@ -33,11 +33,17 @@ func (t *Tracker) renameAnonymous(w *Workspace, in *Input, out *Outcome) {
 	if id := identify(event.NewName, event.NewUUID, 0); !t.isAnonymousName(&id) {
 		t.anonymous = append(t.anonymous, id.key)
 	}
-	for d := t.present.last; d != nil && t.afford(deviceScanCost); d = d.prev {
+	for d := t.present.last; d != nil; d = d.prev {
 		// A rename changes the name, or sets a uuid that was empty.
 		fits := bytes.Equal(d.UUID(), event.NewUUID) || len(d.UUID()) == 0 && bytes.Equal(d.Name(), event.NewName)
 		// A table that went live by a failed resume is not the active one to dm-ima.
-		if d.Active != nil && !d.unexplained || !fits {
+		fits = fits && (d.Active == nil || d.unexplained)
+		if !t.afford(deviceScanCost) || fits && !t.afford(guessCost) {
+			// The device that it was may be among the rest.
+			out.Evicted = EvictedPresent
+			return
+		}
+		if !fits {
 			continue
 		}
 		w.touch(d, in.Record)
@@ -49,6 +55,9 @@ func (t *Tracker) renameAnonymous(w *Workspace, in *Input, out *Outcome) {
 			continue
 		}
 		d.current = current
+		if len(d.tables) > 0 || d.loading != nil {
+			out.Others = append(out.Others, d)
+		}
 		if len(d.aliases) > w.Limits.Names {
 			t.trim(w, d)
 		}
