@@ -114,3 +114,26 @@ func TestFloodAboutALargeTableWritesItOnceARound(t *testing.T) {
 		t.Errorf("%d targets were written, as of record %d", out.targets, newest.record)
 	}
 }
+
+func TestTablesThatSharePiecesAreDescribedOnce(t *testing.T) {
+	const targets, tables = 500, 50
+	piece := func(index, start int) entry {
+		return bufferEntry("dm_table_load", fmt.Sprintf("%sname=a,uuid=,major=253,minor=0,minor_count=1,num_targets=%d;target_index=%d,target_begin=%[3]d,target_len=1,%s",
+			dmVersion, targets, index, linearTarget(start)))
+	}
+	var entries []entry
+	for i := range targets - 1 {
+		entries = append(entries, piece(i, 0))
+	}
+	for i := range tables {
+		entries = append(entries, piece(targets-1, i))
+	}
+	log := join(recordsOf(entries...))
+	var candidates int
+	allocations := testing.AllocsPerRun(1, func() {
+		candidates = len(policyReport(t, verify.FileConfig{}, log).Devices[0].Candidates)
+	})
+	if candidates != tables || allocations > targets*tables {
+		t.Errorf("%v allocations for %d candidates", allocations, candidates)
+	}
+}

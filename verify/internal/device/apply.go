@@ -277,7 +277,12 @@ func (d *Device) discardPending() {
 // Rows returns the targets of every table that a device may have or resume, and whether that is
 // all of them. It returns none if the log has asked for more of this than its size pays for.
 func (t *Tracker) Rows(w *Workspace, d *Device) (rows []decode.Target, complete bool) {
-	if !t.afford(d.bytes) {
+	// Tables share pieces, so their rows can far outweigh the bytes held.
+	work := 0
+	for _, table := range d.tables {
+		work += int(table.rows) * rowCost
+	}
+	if !t.afford(max(work, d.bytes)) {
 		return nil, false
 	}
 	tables := slices.DeleteFunc(slices.Clone(d.tables), func(table *Table) bool {

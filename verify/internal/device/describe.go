@@ -14,10 +14,10 @@ func HashText(hash [32]byte) string { return "sha256:" + hex.EncodeToString(hash
 // Views appends the devices, or only the present ones. A device is attested if no record after
 // watermark changed it, and none is certain in a doubtful log.
 func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, presentOnly bool) []View {
-	described := map[*Table]*TableView{}
+	described, shared := map[*Table]*TableView{}, map[*piece][]TargetView{}
 	describe := func(table *Table) *TableView {
 		if table != nil && described[table] == nil {
-			described[table] = viewTable(table, w.Parser.Targets(table))
+			described[table] = viewTable(w, table, shared)
 		}
 		return described[table]
 	}
@@ -79,11 +79,25 @@ func (d *Device) otherNames() (names []string) {
 	return names
 }
 
-func viewTable(table *Table, targets []decode.Target) *TableView {
-	view := &TableView{
-		Hash: HashText(table.Hash), Complete: table.Complete(), NumTargets: table.NumTargets,
-		Targets: make([]TargetView, len(targets)),
+// viewTable describes each piece once, however many tables it is part of.
+func viewTable(w *Workspace, table *Table, shared map[*piece][]TargetView) *TableView {
+	view := &TableView{Hash: HashText(table.Hash), Complete: table.Complete(), NumTargets: table.NumTargets}
+	if len(table.pieces) == 0 {
+		view.Targets = viewTargets(w.Parser.Targets(table))
+		return view
 	}
+	view.Targets = make([]TargetView, 0, table.rows)
+	for _, p := range table.pieces {
+		if shared[p] == nil {
+			shared[p] = viewTargets(w.Parser.Targets(&Table{whole: p.payload}))
+		}
+		view.Targets = append(view.Targets, shared[p]...)
+	}
+	return view
+}
+
+func viewTargets(targets []decode.Target) []TargetView {
+	views := make([]TargetView, len(targets))
 	for i := range targets {
 		target := &targets[i]
 		row := TargetView{
@@ -96,7 +110,7 @@ func viewTable(table *Table, targets []decode.Target) *TableView {
 		for number := range target.DataDevices() {
 			row.DataDevices = append(row.DataDevices, string(number))
 		}
-		view.Targets[i] = row
+		views[i] = row
 	}
-	return view
+	return views
 }

@@ -16,6 +16,7 @@ const (
 	workReserve    = 64 << 20
 	deviceScanCost = 16
 	pieceScanCost  = 128
+	rowCost        = 128
 	// guessCost is for renaming and judging a device that a rename may be about.
 	guessCost = 4096
 )
