@@ -119,10 +119,14 @@ func pin(row *decode.Target) string {
 
 // Write returns the policy as YAML. devices is the host's state at the end of the log.
 func (l *Learner) Write(devices []device.View) ([]byte, error) {
-	byName := make(map[string][]device.View)
+	byName, mayBeNamed := make(map[string][]device.View), make(map[string][]*device.View)
 	for i := range devices {
-		if d := &devices[i]; d.Present {
-			name := string(identityOf(d).name)
+		d := &devices[i]
+		name := string(identityOf(d).name)
+		for _, alias := range append([]string{name}, d.OtherNames...) {
+			mayBeNamed[alias] = append(mayBeNamed[alias], d)
+		}
+		if d.Present {
 			byName[name] = append(byName[name], *d)
 			for _, t := range liveTables(d) {
 				l.historyOf(name).add(rowsOf(t), !t.Complete)
@@ -140,7 +144,7 @@ func (l *Learner) Write(devices []device.View) ([]byte, error) {
 			required := len(probe.missing(byName[name], nil)) == 0
 			var restsOn device.Protections
 			if required && h.protections == 0 {
-				restsOn = stacks.foundation(probe, devices)
+				restsOn = stacks.foundation(probe, mayBeNamed[name])
 			}
 			w.rule(name, h, required, restsOn)
 		}
@@ -153,10 +157,10 @@ func (l *Learner) Write(devices []device.View) ([]byte, error) {
 }
 
 // foundation returns a protection that every device the rule covers rests on, if there is one.
-func (s *stacks) foundation(r *rule, devices []device.View) device.Protections {
+func (s *stacks) foundation(r *rule, devices []*device.View) device.Protections {
 	candidates := []device.Protections{device.Crypt, device.Verity, device.Integrity}
 	for i := 0; i < len(devices) && len(candidates) > 0; i++ {
-		if d := &devices[i]; r.mayCover(d) {
+		if d := devices[i]; r.mayCover(d) {
 			candidates = slices.DeleteFunc(candidates, func(p device.Protections) bool { return s.deviceGap(d, p, !d.Present, 0) != "" })
 		}
 	}
