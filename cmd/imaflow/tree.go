@@ -23,8 +23,9 @@ const (
 type tree struct {
 	out io.Writer
 	// above maps a major:minor to the devices that rest on it.
-	above  map[string][]*verify.Device
-	drawn  map[*verify.Device]bool
+	above map[string][]*verify.Device
+	// drawn keeps each device's cells, since it is drawn again under every device that it rests on.
+	drawn  map[*verify.Device]string
 	left   int
 	quoted bool
 }
@@ -39,7 +40,7 @@ func printDevices(w io.Writer, devices []verify.Device, quoted, all bool) {
 	if len(shown) > 0 {
 		table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 		fmt.Fprintln(table, "\nNAME\tMAJ:MIN\tSIZE\tTABLE\tSTATE")
-		t := tree{out: table, drawn: map[*verify.Device]bool{}, left: shortTree, quoted: quoted}
+		t := tree{out: table, drawn: map[*verify.Device]string{}, left: shortTree, quoted: quoted}
 		if all {
 			t.left = -1
 		}
@@ -74,7 +75,7 @@ func (t *tree) drawAll(devices []*verify.Device) {
 	}
 	// Stale tables can form a cycle, which has no root.
 	for _, d := range slices.Concat(roots, devices) {
-		if !t.drawn[d] {
+		if t.drawn[d] == "" {
 			t.draw(d, "", "", 0)
 		}
 	}
@@ -85,9 +86,12 @@ func (t *tree) draw(d *verify.Device, branch, indent string, depth int) {
 		return
 	}
 	t.left--
-	fmt.Fprintf(t.out, "%s%s\t%s\t%s\t%s\t%s\n", branch, shorten(d.Name, 48), deviceNumber(d), tableSize(d.Active), describeTable(d.Active), t.state(d))
-	repeated := t.drawn[d]
-	if t.drawn[d] = true; repeated || !d.Present {
+	repeated := t.drawn[d] != ""
+	if !repeated {
+		t.drawn[d] = strings.Join([]string{shorten(d.Name, 48), deviceNumber(d), tableSize(d.Active), describeTable(d.Active), t.state(d)}, "\t")
+	}
+	fmt.Fprintln(t.out, branch+t.drawn[d])
+	if repeated || !d.Present {
 		return
 	}
 	uppers := t.above[deviceNumber(d)]
