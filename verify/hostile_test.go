@@ -137,3 +137,16 @@ func TestTablesThatSharePiecesAreDescribedOnce(t *testing.T) {
 		t.Errorf("%v allocations for %d candidates", allocations, candidates)
 	}
 }
+
+func TestLearningDoesNotCompareEveryPairOfDevices(t *testing.T) {
+	const devices = 1500
+	var entries []entry
+	for i := range devices {
+		v := volume{fmt.Sprint("v", i), i}
+		entries = append(entries, v.load(linearTarget(0)), v.resume(linearTarget(0)))
+	}
+	log := join(recordsOf(entries...))
+	if got := testing.AllocsPerRun(1, func() { learnedPolicy(t, log) }); got > devices*devices/2 {
+		t.Errorf("%v allocations for %d devices", got, devices)
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"os/exec"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -101,5 +102,25 @@ ring              253:4    1M    linear  certain
 `
 	if out.String() != want {
 		t.Errorf("got:%s\nwant:%s", out.String(), want)
+	}
+}
+
+func TestTreeDescribesAWideDeviceOnce(t *testing.T) {
+	const width = 2000
+	top := verify.Device{Name: "top", Major: 253, Minor: width, Present: true, Active: &verify.Table{Complete: true}}
+	var devices []verify.Device
+	for i := range uint32(width) {
+		lower := verify.Device{Name: "lower", Major: 253, Minor: i, Present: true}
+		top.Active.Targets = append(top.Active.Targets, verify.Target{Type: "linear", DataDevices: []string{deviceNumber(&lower)}})
+		devices = append(devices, lower)
+	}
+	var out strings.Builder
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	printDevices(&out, append(devices, top), false, true)
+	runtime.ReadMemStats(&after)
+	drawn, allocated := strings.Count(out.String(), "linear (2000 targets)"), after.TotalAlloc-before.TotalAlloc
+	if drawn != width || allocated > 8*width*width {
+		t.Errorf("drawn %d times, with %d bytes allocated", drawn, allocated)
 	}
 }
