@@ -111,9 +111,13 @@ func (j *job) reportUnreadable(err error) {
 	s, event := j.stream, &j.engine.event
 	s.doubtful |= 1 << event.PCR
 	s.rulesDue = true
+	// An event that cannot be read escapes the policy.
+	var severity Severity
+	if j.judge().HasOwnRules() {
+		severity = High
+	}
 	if err != nil {
-		// A cipher or key description can be chosen to make its table unreadable, and so escape the policy.
-		var severity Severity
+		// A cipher or key description can be chosen to that end.
 		if bytes.Contains(event.Payload, []byte("target_name=crypt,")) || bytes.Contains(event.Payload, []byte("target_name=verity,")) {
 			severity = High
 		}
@@ -123,7 +127,7 @@ func (j *job) reportUnreadable(err error) {
 		}))
 	} else if s.raised.first(dmPayloadMissing) {
 		j.raise(j.about(finding{
-			kind:    dmPayloadMissing,
+			kind: dmPayloadMissing, severity: severity,
 			message: "Device-mapper events are logged without their payload, so devices cannot be followed. Put template=ima-buf in the IMA policy's device-mapper rule.",
 		}))
 	}

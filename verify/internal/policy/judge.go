@@ -72,6 +72,9 @@ type Judge struct {
 	stateRules bool
 }
 
+// HasOwnRules reports whether any rule besides the built-in ones applies.
+func (j *Judge) HasOwnRules() bool { return len(j.rules) > 0 || j.keylime != nil }
+
 // Event appends at most one finding a rule. It allocates only for what it finds.
 func (j *Judge) Event(e *Event, dst []Finding) []Finding {
 	first := len(dst)
