@@ -242,6 +242,7 @@ func (j *job) attest(match pcr.Match) {
 	if progress {
 		j.reportWatermarks(match.Records)
 	}
+	putOff := e.file == nil && s == h.proven && s.deviceBytes() > largeHost && j.now/largeHostPeriod == h.lastQuote/largeHostPeriod
 	// A new generation that rests on the last one's quote makes it no younger.
 	if h.proven == nil || h.proven.lastQuote != j.quoteID() {
 		h.lastQuote = j.now
@@ -258,9 +259,11 @@ func (j *job) attest(match pcr.Match) {
 	}
 	j.checkAggregate(match.Records)
 	j.checkBankStrength(match)
-	if s.lastChange <= match.Records {
+	switch {
+	case putOff:
+	case s.lastChange <= match.Records:
 		j.rulesAt = match.Records
-	} else if e.file == nil {
+	case e.file == nil:
 		// The state that it covers is gone. Without this, a host whose quotes always lag is never judged.
 		j.rulesAt, j.overtaken = s.next-1, true
 	}

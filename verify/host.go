@@ -114,10 +114,7 @@ const hostOverhead = 768
 func (h *Host) Size() int {
 	size := hostOverhead
 	for _, s := range h.streams {
-		size += hostOverhead + s.replay.Size()
-		for _, t := range s.trackers {
-			size += t.Size()
-		}
+		size += hostOverhead + s.replay.Size() + s.deviceBytes()
 	}
 	return size
 }

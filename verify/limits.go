@@ -28,6 +28,12 @@ const (
 	anomalyBudget = 1000
 	budgetPeriod  = time.Hour
 
+	// The whole-host rules read every device. So that a flood of small messages cannot keep a
+	// worker at that, a host whose devices take over largeHost bytes is judged only at its first
+	// quote of a period.
+	largeHost              = 2 << 20
+	largeHostPeriod millis = 10_000
+
 	// A broken stream is asked for again after resendInterval. A boot that keeps breaking
 	// waits twice as long each time after its first few generations.
 	resendInterval    = 30 * time.Second

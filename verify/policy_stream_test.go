@@ -1,12 +1,14 @@
 package verify_test
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/imaflow/imaflow/bench"
+	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -112,4 +114,31 @@ func TestALaggingQuoteIsJudgedAfterItsOwnBatch(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestALargeHostIsJudgedOnceAPeriod(t *testing.T) {
+	policy := must(verify.ParsePolicy([]byte("version: 1\nrules: [{name: r, devices: home, required: true, grace: 0s}]")))
+	m, home := newMachine(), volume{"home", 0}
+	s := newSender(t, verify.Config{Policy: policy}, m.key())
+	m.measure(home.load(cryptTarget), home.resume(cryptTarget))
+	for minor := 1; minor <= 4000; minor++ {
+		m.measure(volume{fmt.Sprint("other-", minor), minor}.load(linearTarget(0)))
+	}
+	s.send("boot", 1, m.records, m.quote(10))
+	next := len(m.records) + 1
+	removal := m.measure(home.remove(cryptTarget))
+	s.send("boot", next, removal, m.quote(10))
+	s.wantStatus(verify.Attested, next)
+	wantKinds(t, s.anomalies)
+
+	s.now = s.now.Add(10 * time.Second)
+	s.send("boot", next+1, nil, m.quote(10))
+	wantKinds(t, s.anomalies, "required_device_missing")
+}
+
+func TestEventsWithoutPayloadsPassNoRule(t *testing.T) {
+	log := fixture.Named("per-rule-templates-6.12").Log(t)
+	wantSerious(t, verifyFile(t, verify.FileConfig{}, log).Anomalies)
+	policy := must(verify.ParsePolicy([]byte("version: 1\nrules: [{name: r, targets: {type: verity}}]")))
+	wantSerious(t, verifyFile(t, verify.FileConfig{Config: verify.Config{Policy: policy}}, log).Anomalies, "dm_payload_missing")
 }

@@ -110,6 +110,14 @@ func (s *stream) tracker(index uint32) *tracker {
 	return t
 }
 
+// deviceBytes, unlike Host.Size, is the same after a checkpoint is restored.
+func (s *stream) deviceBytes() (size int) {
+	for _, t := range s.trackers {
+		size += t.Size()
+	}
+	return size
+}
+
 // doubts returns the PCRs whose devices cannot be certain.
 func (s *stream) doubts() uint64 {
 	// A device can go back, unlogged, to a table from before an excerpt.
