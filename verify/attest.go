@@ -3,7 +3,6 @@ package verify
 import (
 	"fmt"
 	"math/bits"
-	"slices"
 	"strconv"
 	"time"
 
@@ -163,31 +162,9 @@ func (j *job) match() pcr.Match {
 	e, s := j.engine, j.stream
 	j.quote.Claim.Values, j.quote.Claim.MayFail = j.batch.PCRValues, s.noTPM || j.key != nil && j.behindHost()
 	match := e.matcher.Match(&s.replay, &j.quote.Claim, s.attestable(), &e.hasher)
-	if match.WrongValues && j.zeroLaterPCRs() {
-		if retry := e.matcher.Retry(&s.replay, &j.quote.Claim, s.attestable(), &e.hasher); retry.Found {
-			match = retry
-		}
-	}
 	// No kernel lets a quote be taken before boot_aggregate is extended.
 	match.Found = match.Found && match.Records > 0
 	return match
-}
-
-// zeroLaterPCRs drops from the claim the values of PCRs that the log may name later, and reports
-// whether there were any. Values read after the quote show records that it is too early to hold.
-func (j *job) zeroLaterPCRs() (changed bool) {
-	claim := &j.quote.Claim
-	for i, value := range claim.Values {
-		if value.Index <= pcr.IMA || isZero(value.Value) || j.stream.replay.Names(value.Index) ||
-			pcr.Slot(value.Bank) < 0 || !j.quote.Selects(value.Index, Banks(0).With(value.Bank)) {
-			continue
-		}
-		if !changed {
-			claim.Values, changed = slices.Clone(claim.Values), true
-		}
-		claim.Values[i].Value = make([]byte, len(value.Value))
-	}
-	return changed
 }
 
 func (j *job) settleQuote(match pcr.Match) {

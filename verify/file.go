@@ -134,7 +134,7 @@ func (f *File) reopen() {
 		case !isNew || isZero(value.Value) || pcr.Slot(value.Bank) < 0:
 		case j.batch.Quote == nil:
 			f.expected = f.expected.With(value.Bank)
-		case f.lastTry.Found && j.quote.Selects(value.Index, Banks(0).With(value.Bank)):
+		case f.lastTry.Found && f.lastTry.Zeroed&(1<<value.Index) == 0 && j.quote.Selects(value.Index, Banks(0).With(value.Bank)):
 			f.awaiting = true
 		}
 	}
@@ -146,7 +146,7 @@ func (f *File) matchQuote() {
 	if f.lastTry = j.match(); !f.lastTry.Found {
 		return
 	}
-	f.awaiting, f.report.MatchedRecords, j.batch.PCRValues = false, f.lastTry.Records, j.quote.Claim.Values
+	f.awaiting, f.report.MatchedRecords = false, f.lastTry.Records
 	if j.key == nil {
 		f.engine.matcher.Settle(&j.stream.replay, f.lastTry)
 	} else if j.admitsQuote() {

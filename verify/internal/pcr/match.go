@@ -39,8 +39,8 @@ type Match struct {
 	// Missing is a selected register with neither a replay nor a value; its Bank is zero if
 	// there is none. Zeros stood in for it, so a failure to match proves nothing.
 	Missing Value
-	// WrongValues is set on a failure if the given values do not reproduce the digest by themselves.
-	WrongValues bool
+	// Zeroed has a bit for each register that matched as zeros, in place of its given value.
+	Zeroed uint64
 }
 
 // Matcher searches replays. It holds only scratch space and the last match's values.
@@ -52,8 +52,6 @@ type Matcher struct {
 	places []place
 	// choice is the lane being tried for each bank.
 	choice [len(Hashes)]int
-	// searchedBefore is how far the replay had been searched before the last Match.
-	searchedBefore uint64
 
 	copies   []byte
 	messages [][]byte
@@ -73,7 +71,6 @@ type place struct {
 // Match looks for a prefix of at most limit records, no shorter than the trail's base.
 func (m *Matcher) Match(r *Replay, claim *Claim, limit uint64, hasher *multihash.Hasher) Match {
 	match := m.layOut(r, claim)
-	m.searchedBefore = r.searched
 	if limit < r.base || match.Covered == 0 {
 		return match
 	}
@@ -83,6 +80,25 @@ func (m *Matcher) Match(r *Replay, claim *Claim, limit uint64, hasher *multihash
 	if repeatable && r.searched > r.base {
 		start = int(min(r.searched-r.base, uint64(end)))
 	}
+	at := m.find(r, claim, start, end, hasher)
+	if at < 0 && claim.Digest != nil && !claim.describes(m.wanted) {
+		if zeroed := m.zeroLater(r); zeroed != 0 {
+			if at = m.find(r, claim, start, end, hasher); at >= 0 {
+				match.Zeroed = zeroed
+			}
+		}
+	}
+	if at >= 0 {
+		return m.found(r, match, at)
+	}
+	if repeatable {
+		r.searched = r.base + uint64(end)
+	}
+	return match
+}
+
+// find returns how many records of the trail match under some guess about the kernel, or -1.
+func (m *Matcher) find(r *Replay, claim *Claim, start, end int, hasher *multihash.Hasher) int {
 	// Nearly every quote is of the whole log, so every guess tries that before any search.
 	for _, search := range [...]bool{false, true} {
 		for more := m.firstChoice(r); more; more = m.nextChoice(r, claim) {
@@ -91,21 +107,25 @@ func (m *Matcher) Match(r *Replay, claim *Claim, limit uint64, hasher *multihash
 				at = m.search(r, claim, start, end, hasher)
 			}
 			if at >= 0 && m.matchesAt(r, claim, at) {
-				return m.found(r, match, at)
+				return at
 			}
 		}
 	}
-	if repeatable {
-		r.searched = r.base + uint64(end)
-	}
-	match.WrongValues = claim.Digest != nil && !claim.describes(m.wanted)
-	return match
+	return -1
 }
 
-// Retry follows a failed Match with other values, and searches the same records.
-func (m *Matcher) Retry(r *Replay, claim *Claim, limit uint64, hasher *multihash.Hasher) Match {
-	r.searched = m.searchedBefore
-	return m.Match(r, claim, limit, hasher)
+// zeroLater clears the given values of registers that the log may name later, and returns those
+// that it changed. Values read after a quote show records that it is too early to hold.
+func (m *Matcher) zeroLater(r *Replay) (zeroed uint64) {
+	for _, p := range m.places {
+		from, to := p.offset, p.offset+p.bank.Size()
+		if p.index > IMA && !r.Names(p.index) && bytes.Count(m.wanted[from:to], []byte{0}) < to-from {
+			clear(m.wanted[from:to])
+			clear(m.composite[from:to])
+			zeroed |= 1 << p.index
+		}
+	}
+	return zeroed
 }
 
 func (m *Matcher) layOut(r *Replay, claim *Claim) (match Match) {
