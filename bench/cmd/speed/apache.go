@@ -12,7 +12,7 @@ import (
 	"github.com/segmentio/kafka-go"
 )
 
-// apache is a real Kafka node, run by the script in deploy/kafka.
+// apache is a real Kafka node, run by the script in deploy/rigs/kafka.
 type apache struct {
 	address string
 	process *process
@@ -31,7 +31,7 @@ func (s *session) startApache() (broker, error) {
 	if err != nil {
 		return nil, err
 	}
-	cmd := s.command(filepath.Join(strings.TrimSpace(root.stdout.String()), "deploy", "kafka", "broker"), dir,
+	cmd := s.command(filepath.Join(strings.TrimSpace(root.stdout.String()), "deploy", "rigs", "kafka", "broker"), dir,
 		fmt.Sprintf("listeners=PLAINTEXT://%s,CONTROLLER://%s", addresses[0], addresses[1]), "controller.quorum.voters=1@"+addresses[1])
 	cmd.Env = append(cmd.Env, "KAFKA_JVM_OPTS=-Xmx1g -XX:TieredStopAtLevel=4")
 	a := &apache{address: addresses[0]}

@@ -1,4 +1,4 @@
-# The guest's side of deploy/vm/run, which times the lines that this prints.
+# The guest's side of deploy/rigs/vm/run, which times the lines that this prints.
 . /data/settings
 export IMAFLOW_BROKERS=127.0.0.1:$PORT IMAFLOW_HOST=guest
 

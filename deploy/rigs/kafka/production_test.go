@@ -54,12 +54,12 @@ type cluster struct {
 
 func startCluster(t *testing.T, role string) cluster {
 	c := cluster{servers.StartKafka(t, servers.KafkaOptions{ACLs: true}), t}
-	for _, call := range toolCalls(t, "kafka-topics.sh", "./create-topics") {
+	for _, call := range toolCalls(t, "kafka-topics.sh", "../../kafka/create-topics") {
 		partitions, err := strconv.Atoi(call["partitions"][0])
 		must(t, err)
 		c.CreateTopic(call["topic"][0], partitions, strings.Split(strings.Join(call["config"], "="), "=")...)
 	}
-	for _, call := range toolCalls(t, "kafka-acls.sh", "./grant-acls", role, "User:"+servers.User) {
+	for _, call := range toolCalls(t, "kafka-acls.sh", "../../kafka/grant-acls", role, "User:"+servers.User) {
 		operation, err := kmsg.ParseACLOperation(call["operation"][0])
 		must(t, err)
 		for _, topic := range call["topic"] {
