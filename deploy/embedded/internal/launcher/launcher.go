@@ -1,7 +1,12 @@
 // Package launcher links the few instructions that turn libchdb into a Linux program.
 //
-// A static binary cannot load a shared library, and importing a loader would tie all of imaflow
-// to glibc. So the loading is left to this program, which in C reads:
+// A static binary cannot load a shared library, so the loading is left to this program. It is linked
+// by hand because each ordinary way costs more. purego, which serves on macOS, makes every Linux
+// binary that imports it depend on glibc's loader, so imaflow would no longer start in an empty
+// container or on musl. cgo does the same. A helper in Go or C would need a compiler on the user's
+// machine, or a built binary for each processor in the repository. debug/elf only reads files.
+//
+// In C the program reads:
 //
 //	chdb_set_signal_handlers_enabled(0);
 //	const char *message = chdb_result_error(chdb_query_cmdline(argc, argv));
