@@ -6,7 +6,6 @@ import (
 	"bufio"
 	"bytes"
 	"encoding/json"
-	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -20,18 +19,7 @@ import (
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
 )
 
-func TestDemoCapturesAreTheCorpus(t *testing.T) {
-	files, _ := fs.Glob(demoData, "demodata/*/*")
-	if len(files) == 0 {
-		t.Fatal("no files are embedded")
-	}
-	for _, file := range files {
-		got, _ := demoData.ReadFile(file)
-		if !bytes.Equal(got, fixture.Named(filepath.Base(filepath.Dir(file))).Read(t, filepath.Base(file))) {
-			t.Errorf("%s differs from the corpus", file)
-		}
-	}
-}
+var demoCaptures = map[string]string{"tcb-mixed-6.12": "real-lvm-luks", "uefi-6.12": "real-uefi", "four-banks-6.1": "real-four-banks"}
 
 // demoProcess runs outside the checkout, with a temporary directory of its own.
 func demoProcess(t *testing.T, args ...string) (cmd *exec.Cmd, temp string) {

@@ -1,4 +1,4 @@
-package main
+package demo
 
 import (
 	"bytes"
@@ -16,25 +16,25 @@ import (
 	"github.com/imaflow/imaflow/verify"
 )
 
-// demoData holds files of testdata/corpus, unchanged.
+// captureFiles holds files of testdata/corpus, unchanged.
 //
-//go:embed demodata
-var demoData embed.FS
+//go:embed captures
+var captureFiles embed.FS
 
-// demoCaptures gives each capture its host id.
-var demoCaptures = map[string]string{
+// captureHosts gives each capture its host id.
+var captureHosts = map[string]string{
 	"tcb-mixed-6.12": "real-lvm-luks",
 	"uefi-6.12":      "real-uefi",
 	"four-banks-6.1": "real-four-banks",
 }
 
 const (
-	demoHosts          = 100
-	demoRounds         = 5
-	demoKeys           = "keys"
-	demoPolicy         = "policy.yaml"
-	demoCaptureDir     = "captures"
-	demoPolicyTemplate = `version: 1
+	simulatedHosts = 100
+	roundCount     = 5
+	keysName       = "keys"
+	policyName     = "policy.yaml"
+	capturesName   = "captures"
+	policyTemplate = `version: 1
 rules:
   - name: shipped-image
     hosts: {pattern: "host-.*"}
@@ -49,20 +49,20 @@ rules:
 `
 )
 
-// demoFleet is what the demo sends.
-type demoFleet struct {
+// fleet is what the demo sends.
+type fleet struct {
 	// rounds are sent in order. The last waits until a missing quote is overdue.
-	rounds  [demoRounds][]ingest.Message
+	rounds  [roundCount][]ingest.Message
 	planted map[string]bench.Fault
 }
 
-// newDemoFleet also writes the hosts' keys, their policy and the captures to dir.
-func newDemoFleet(dir string) (*demoFleet, error) {
-	simulated := bench.NewFleet(bench.Config{Seed: 1, Hosts: demoHosts, Mix: bench.Steady})
-	f := &demoFleet{planted: map[string]bench.Fault{}}
+// newFleet also writes the hosts' keys, their policy and the captures to dir.
+func newFleet(dir string) (*fleet, error) {
+	simulated := bench.NewFleet(bench.Config{Seed: 1, Hosts: simulatedHosts, Mix: bench.Steady})
+	f := &fleet{planted: map[string]bench.Fault{}}
 	for round := range f.rounds {
 		for i, fault := range bench.Faults() {
-			if h := simulated.Hosts[6+9*i]; round == demoFaultRound(fault) {
+			if h := simulated.Hosts[6+9*i]; round == faultRound(fault) {
 				h.Plant(fault)
 				f.planted[h.ID] = fault
 			}
@@ -74,31 +74,31 @@ func newDemoFleet(dir string) (*demoFleet, error) {
 			})
 		}
 	}
-	captures, err := fs.Sub(demoData, "demodata")
+	captures, err := fs.Sub(captureFiles, "captures")
 	if err != nil {
 		return nil, err
 	}
 	err = errors.Join(
-		simulated.WriteKeys(filepath.Join(dir, demoKeys)),
-		os.WriteFile(filepath.Join(dir, demoPolicy), fmt.Appendf(nil, demoPolicyTemplate, simulated.RootDigest()), 0o600),
-		os.CopyFS(filepath.Join(dir, demoCaptureDir), captures))
-	for capture, host := range demoCaptures {
-		err = errors.Join(err, f.addCapture(capture, host, filepath.Join(dir, demoKeys)))
+		simulated.WriteKeys(filepath.Join(dir, keysName)),
+		os.WriteFile(filepath.Join(dir, policyName), fmt.Appendf(nil, policyTemplate, simulated.RootDigest()), 0o600),
+		os.CopyFS(filepath.Join(dir, capturesName), captures))
+	for capture, host := range captureHosts {
+		err = errors.Join(err, f.addCapture(capture, host, filepath.Join(dir, keysName)))
 	}
 	return f, err
 }
 
-// demoFaultRound says which faults a host boots with, and which strike later.
-func demoFaultRound(fault bench.Fault) int {
+// faultRound says which faults a host boots with, and which strike later.
+func faultRound(fault bench.Fault) int {
 	switch fault {
 	case bench.OutlierRoot, bench.WeakCipher, bench.IgnoreCorruption, bench.NeverQuotes:
 		return 0
 	default:
-		return demoRounds - 1
+		return roundCount - 1
 	}
 }
 
-func (f *demoFleet) hostWith(fault bench.Fault) string {
+func (f *fleet) hostWith(fault bench.Fault) string {
 	for host, planted := range f.planted {
 		if planted == fault {
 			return host
@@ -107,10 +107,10 @@ func (f *demoFleet) hostWith(fault bench.Fault) string {
 	return ""
 }
 
-func (f *demoFleet) addCapture(capture, host, keyDir string) error {
+func (f *fleet) addCapture(capture, host, keyDir string) error {
 	var readErr error
 	read := func(file string) []byte {
-		data, err := demoData.ReadFile("demodata/" + capture + "/" + file)
+		data, err := captureFiles.ReadFile("captures/" + capture + "/" + file)
 		readErr = errors.Join(readErr, err)
 		return data
 	}

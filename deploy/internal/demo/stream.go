@@ -1,4 +1,4 @@
-package main
+package demo
 
 import (
 	"context"
@@ -17,32 +17,32 @@ import (
 )
 
 const (
-	demoGroup      = "imaflow"
-	demoPartitions = 4
-	demoPatience   = time.Minute
+	group          = "imaflow"
+	partitionCount = 4
+	patience       = time.Minute
 )
 
 // stream sends the fleet's messages, and returns the anomaly topic's content once all are stored.
-func (d *demo) stream(ctx context.Context, fleet *demoFleet) ([]verify.Anomaly, error) {
-	ctx, cancel := context.WithTimeout(ctx, demoPatience)
+func (d *demo) stream(ctx context.Context, fleet *fleet) ([]verify.Anomaly, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	producer := ingest.NewProducer(d.cluster)
+	producer := ingest.NewProducer(d.Cluster)
 	defer producer.Close()
-	early, last := slices.Concat(fleet.rounds[:demoRounds-1]...), fleet.rounds[demoRounds-1]
+	early, last := slices.Concat(fleet.rounds[:roundCount-1]...), fleet.rounds[roundCount-1]
 	fmt.Fprintf(os.Stderr, "Sending %d messages to %s...\n", len(early)+len(last), ingest.TopicLogs)
 	if err := producer.Send(ctx, early...); err != nil {
 		return nil, err
 	}
-	if err := demoPause(ctx, demoAttestWithin+50*time.Millisecond); err != nil {
+	if err := pause(ctx, attestWithin+50*time.Millisecond); err != nil {
 		return nil, err
 	}
 	if err := producer.Send(ctx, last...); err != nil {
 		return nil, err
 	}
 
-	transport := d.cluster.Transport()
+	transport := d.Cluster.Transport()
 	defer transport.CloseIdleConnections()
-	client := &kafka.Client{Addr: kafka.TCP(d.cluster.Brokers...), Transport: transport}
+	client := &kafka.Client{Addr: kafka.TCP(d.Cluster.Brokers...), Transport: transport}
 	// Offsets are committed last of all, so they say that the rows and the anomalies are out.
 	if err := awaitCommits(ctx, client, len(early)+len(last)); err != nil {
 		return nil, fmt.Errorf("waiting for the processor: %w", err)
@@ -50,7 +50,7 @@ func (d *demo) stream(ctx context.Context, fleet *demoFleet) ([]verify.Anomaly, 
 	return readAnomalyTopic(ctx, client)
 }
 
-func demoPause(ctx context.Context, d time.Duration) error {
+func pause(ctx context.Context, d time.Duration) error {
 	select {
 	case <-ctx.Done():
 		return ctx.Err()
@@ -60,12 +60,12 @@ func demoPause(ctx context.Context, d time.Duration) error {
 }
 
 func awaitCommits(ctx context.Context, client *kafka.Client, messages int) error {
-	partitions := make([]int, demoPartitions)
+	partitions := make([]int, partitionCount)
 	for i := range partitions {
 		partitions[i] = i
 	}
 	for {
-		response, err := client.OffsetFetch(ctx, &kafka.OffsetFetchRequest{GroupID: demoGroup, Topics: map[string][]int{ingest.TopicLogs: partitions}})
+		response, err := client.OffsetFetch(ctx, &kafka.OffsetFetchRequest{GroupID: group, Topics: map[string][]int{ingest.TopicLogs: partitions}})
 		if err != nil {
 			return err
 		}
@@ -76,7 +76,7 @@ func awaitCommits(ctx context.Context, client *kafka.Client, messages int) error
 		if committed >= int64(messages) {
 			return nil
 		}
-		if err := demoPause(ctx, 20*time.Millisecond); err != nil {
+		if err := pause(ctx, 20*time.Millisecond); err != nil {
 			return err
 		}
 	}

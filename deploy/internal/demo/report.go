@@ -1,4 +1,4 @@
-package main
+package demo
 
 import (
 	"bytes"
@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -19,22 +18,22 @@ import (
 )
 
 const (
-	demoWidth = 100
+	reportWidth = 100
 
-	demoSummary = `SELECT if(host LIKE 'real-%', host, 'simulated') AS source, status, count() AS hosts,
+	summarySQL = `SELECT if(host LIKE 'real-%', host, 'simulated') AS source, status, count() AS hosts,
 		sum(records) AS logged, sum(attested_records) AS attested FROM hosts GROUP BY ALL ORDER BY ALL`
 )
 
-func (d *demo) report(ctx context.Context, w io.Writer, fleet *demoFleet, findings []verify.Anomaly) error {
+func (d *demo) report(ctx context.Context, w io.Writer, fleet *fleet, findings []verify.Anomaly) error {
 	var out bytes.Buffer
 	fmt.Fprintf(&out, "\n%d logs captured from real kernels and %d simulated hosts went through Kafka and the processor.\n",
-		len(demoCaptures), demoHosts)
+		len(captureHosts), simulatedHosts)
 	fmt.Fprintf(&out, "%d of the simulated hosts were given a fault, which the processor was not told about.\n", len(fleet.planted))
 	fmt.Fprintf(&out, "\nFINDINGS, read from the topic %s\n\n", ingest.TopicAnomalies)
-	missed := printDemoFindings(&out, fleet, findings)
+	missed := d.printFindings(&out, fleet, findings)
 
-	if d.clickhouse == nil {
-		fmt.Fprintf(&out, "\nEvery event, device and host is in %s, one JSON object a line.\n", printable(d.jsonLines.Name()))
+	if d.ClickHouse == nil {
+		fmt.Fprintf(&out, "\nEvery event, device and host is in %s, one JSON object a line.\n", d.FormatText(d.jsonLines.Name()))
 	} else if err := d.printAnswers(ctx, &out, fleet); err != nil {
 		return err
 	}
@@ -44,8 +43,8 @@ func (d *demo) report(ctx context.Context, w io.Writer, fleet *demoFleet, findin
 	return fmt.Errorf("these planted faults were not found: %s", strings.Join(missed, ", "))
 }
 
-// printDemoFindings prints what the topic holds. The plan only labels it, and names what is missing.
-func printDemoFindings(out *bytes.Buffer, fleet *demoFleet, findings []verify.Anomaly) (missed []string) {
+// printFindings prints what the topic holds. The plan only labels it, and names what is missing.
+func (d *demo) printFindings(out *bytes.Buffer, fleet *fleet, findings []verify.Anomaly) (missed []string) {
 	slices.SortFunc(findings, func(a, b verify.Anomaly) int {
 		switch {
 		case a.Severity == b.Severity:
@@ -62,8 +61,8 @@ func printDemoFindings(out *bytes.Buffer, fleet *demoFleet, findings []verify.An
 		if fault, ok := fleet.planted[a.Host]; ok && fault.Kind() == a.Kind {
 			found[a.Host], label = true, "planted: "+fault.String()
 		}
-		head := fmt.Sprintf("  %-8s  %-15s  %-24s  %s", a.Severity, printable(a.Host), a.Kind, label)
-		what, _, _ := strings.Cut(printable(abbreviated(a.Message)), ". ")
+		head := fmt.Sprintf("  %-8s  %-15s  %-24s  %s", a.Severity, d.FormatText(a.Host), a.Kind, label)
+		what, _, _ := strings.Cut(d.FormatText(a.Message), ". ")
 		fmt.Fprintf(out, "%s\n%s\n", strings.TrimRight(head, " "), wrapped("            ", strings.TrimSuffix(what, ".")+"."))
 	}
 	for host, fault := range fleet.planted {
@@ -75,31 +74,13 @@ func printDemoFindings(out *bytes.Buffer, fleet *demoFleet, findings []verify.An
 	return missed
 }
 
-var longDigest = regexp.MustCompile(`\b([0-9a-f]{12})[0-9a-f]{52}\b`)
-
-// abbreviated shortens digests, so that the report fits a terminal.
-func abbreviated(text string) string { return longDigest.ReplaceAllString(text, "${1}...") }
-
-func printAbbreviated(w io.Writer, rows *sink.Rows) (count int, _ error) {
-	t := newTable(rows.Columns()...)
-	for ; rows.Next(); count++ {
-		var cells []string
-		for i, value := range rows.Values() {
-			cells = append(cells, abbreviated(cellText(value)))
-			t.numeric[i] = '0' <= value[0] && value[0] <= '9'
-		}
-		t.add(cells...)
-	}
-	return count, errors.Join(t.flush(w), rows.Err())
-}
-
 func wrapped(indent, text string) string {
 	lines := []string{indent}
 	for word := range strings.FieldsSeq(text) {
 		switch last := &lines[len(lines)-1]; {
 		case *last == indent:
 			*last += word
-		case len(*last)+1+len(word) <= demoWidth:
+		case len(*last)+1+len(word) <= reportWidth:
 			*last += " " + word
 		default:
 			lines = append(lines, indent+word)
@@ -108,20 +89,24 @@ func wrapped(indent, text string) string {
 	return strings.Join(lines, "\n")
 }
 
-func (d *demo) printAnswers(ctx context.Context, out *bytes.Buffer, fleet *demoFleet) error {
+func (d *demo) printAnswers(ctx context.Context, out *bytes.Buffer, fleet *fleet) error {
 	fmt.Fprintln(out, "\nANSWERS, read from ClickHouse")
 	host := fleet.hostWith(bench.Unencrypted)
 	for _, q := range []struct {
 		title, query string
 		params       map[string]string
 	}{
-		{"How many records does a TPM vouch for?", demoSummary, nil},
+		{"How many records does a TPM vouch for?", summarySQL, nil},
 		{"Which image does each root run?  (imaflow query root-digests)", "root-digests", nil},
 		{"Which ciphers are in use?  (imaflow query ciphers)", "ciphers", nil},
 		{"What has no encryption beneath it?  (imaflow query unencrypted host=" + host + ")", "unencrypted", map[string]string{"host": host}},
 	} {
 		var text strings.Builder
-		if _, err := answer(ctx, &text, printAbbreviated, d.database(), q.query, q.params); err != nil {
+		rows, err := sink.Query(ctx, d.Database(), q.query, q.params)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(d.PrintRows(&text, rows), rows.Close()); err != nil {
 			return err
 		}
 		fmt.Fprintf(out, "\n  %s\n", q.title)
@@ -134,16 +119,16 @@ func (d *demo) printAnswers(ctx context.Context, out *bytes.Buffer, fleet *demoF
 
 // invite prints commands to try. They get the servers' addresses from a file, which keeps the
 // password off the screen, and find this very program on PATH wherever it was built.
-func (d *demo) invite(w io.Writer, fleet *demoFleet) error {
+func (d *demo) invite(w io.Writer, fleet *fleet) error {
 	self, err := os.Executable()
 	if err != nil {
 		return err
 	}
 	env := fmt.Sprintf("export DEMO=%s IMAFLOW_BROKERS=%s\nimaflow() { %s \"$@\"; }\nC=\"$DEMO\"/%s/tcb-mixed-6.12\n",
-		shellQuote(d.dir), d.cluster.Brokers[0], shellQuote(self), demoCaptureDir)
+		shellQuote(d.dir), d.Cluster.Brokers[0], shellQuote(self), capturesName)
 	commands := []string{". " + shellQuote(d.path("env"))}
-	if d.clickhouse != nil {
-		env += "export IMAFLOW_CLICKHOUSE=" + shellQuote(d.clickhouse.DSN()) + "\n"
+	if d.ClickHouse != nil {
+		env += "export IMAFLOW_CLICKHOUSE=" + shellQuote(d.ClickHouse.DSN()) + "\n"
 		commands = append(commands,
 			"imaflow query",
 			"imaflow query not-attested",
