@@ -7,7 +7,6 @@ import (
 
 	"github.com/imaflow/imaflow/verify/internal/device"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
-	"github.com/imaflow/imaflow/verify/internal/policy"
 	"github.com/imaflow/imaflow/verify/internal/quote"
 )
 
@@ -51,24 +50,6 @@ func (e *Evidence) Banks() Banks {
 	}
 	return q.Banks()
 }
-
-// Policy is a set of rules for devices. It is safe for concurrent use.
-type Policy struct{ rules *policy.Policy }
-
-// ParsePolicy reads a YAML policy, or a Keylime dm_policy, bare or inside its runtime policy.
-func ParsePolicy(data []byte) (*Policy, error) {
-	rules, err := policy.Parse(data)
-	if err != nil {
-		return nil, err
-	}
-	return &Policy{rules}, nil
-}
-
-// String says in one line what the policy holds.
-func (p *Policy) String() string { return p.rules.Summary() }
-
-// SelectsHosts reports whether a verdict can depend on the host's id.
-func (p *Policy) SelectsHosts() bool { return p.rules.SelectsHosts() }
 
 // LearnPolicy writes a policy that the reported host satisfies. It refuses a log that shows tampering.
 func LearnPolicy(report *Report) ([]byte, error) {

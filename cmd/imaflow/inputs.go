@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/imaflow/imaflow/verify"
@@ -47,7 +48,17 @@ func parseFile[T *verify.Key | *verify.Policy | verify.PCRValues](path string, p
 	return value, nil
 }
 
-func loadPolicy(path string) (*verify.Policy, error) { return parseFile(path, verify.ParsePolicy) }
+// loadPolicy also reads the files that the policy names.
+func loadPolicy(path string) (*verify.Policy, error) {
+	return parseFile(path, func(data []byte) (*verify.Policy, error) {
+		return verify.ParsePolicyFiles(data, func(name string) (io.ReadCloser, error) {
+			if !filepath.IsAbs(name) {
+				name = filepath.Join(filepath.Dir(path), name)
+			}
+			return os.Open(name)
+		})
+	})
+}
 
 // quoteFlags name a quote in the files that tpm2_quote writes.
 type quoteFlags struct {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 
@@ -80,13 +81,12 @@ func (c *policyCheckCommand) Help() string {
 }
 
 func (c *policyCheckCommand) Run() error {
-	data, err := readSmallFile(c.File)
+	if c.File == "" {
+		return errors.New("the policy's file name is empty")
+	}
+	policy, err := loadPolicy(c.File)
 	if err != nil {
 		return err
-	}
-	policy, err := verify.ParsePolicy(data)
-	if err != nil {
-		return fmt.Errorf("%s: %w", c.File, err)
 	}
 	_, err = fmt.Printf("Valid: %s.\n", policy)
 	return err

@@ -1,36 +1,35 @@
 package processor
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"sync"
 	"syscall"
 	"time"
 
+	"github.com/imaflow/imaflow/ingest/internal/fileset"
 	"github.com/imaflow/imaflow/verify"
 )
 
 const (
-	policyPoll       = 500 * time.Millisecond
-	coarsestFileTime = 2 * time.Second
+	policyPoll = 500 * time.Millisecond
 	// maxPolicyRead is above the parser's own limit, which gives the better message.
 	maxPolicyRead = 128 << 20
 )
 
-// policyFile follows one file.
+// policyFile follows the policy and the files that it names.
 type policyFile struct {
 	*processor
-	// tried is the content last parsed, and seen that of the last look.
-	tried, seen []byte
-	failure     string
-	// settled describes the file as it was when tried, once that has had time to stop changing.
-	settled fs.FileInfo
+	files *fileset.Set
+	// next and nextErr came of parsing the files, and wait for a look that finds them unchanged.
+	next    *verify.Policy
+	nextErr error
+	failure string
 }
 
 // watchPolicy loads the policy, and starts a task that keeps it current.
@@ -75,44 +74,40 @@ func (f *policyFile) reload(now bool) {
 	}
 }
 
-// load takes new content once it has seen it twice, because half a file can be a valid policy.
+// load takes new content once it has stayed the same from one look to the next, because half a
+// file can be a valid policy or list.
 func (f *policyFile) load(now bool) (loaded bool, err error) {
-	info, _ := os.Stat(f.PolicyFile) // Reading reports any error.
-	if old := f.settled; !now && old != nil && info != nil && os.SameFile(old, info) && old.Size() == info.Size() && old.ModTime().Equal(info.ModTime()) {
-		return false, nil
-	}
-	f.settled = nil
-	data, err := readPolicy(f.PolicyFile)
-	if err != nil {
-		f.tried, f.seen = nil, nil
-		return false, fmt.Errorf("cannot read the policy: %w", err)
-	}
-	steady := bytes.Equal(data, f.seen)
-	f.seen = data
-	if !now && (!steady || bytes.Equal(data, f.tried)) {
-		if steady && info != nil && time.Since(info.ModTime()).Abs() > coarsestFileTime {
-			f.settled = info
+	if now || f.files.Changed() {
+		f.files = new(fileset.Set)
+		f.next, f.nextErr = parsePolicy(f.files, f.PolicyFile)
+		if !now {
+			return false, nil
 		}
-		return false, nil
 	}
-	f.tried = data
-	policy, err := verify.ParsePolicy(data)
-	if err != nil {
-		return false, fmt.Errorf("policy %s: %w", f.PolicyFile, err)
+	policy, err := f.next, f.nextErr
+	f.next, f.nextErr = nil, nil
+	if policy != nil {
+		f.policy.Store(policy)
 	}
-	f.policy.Store(policy)
-	return true, nil
+	return policy != nil, err
 }
 
-func readPolicy(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = file.Close() }()
-	data, err := io.ReadAll(io.LimitReader(file, maxPolicyRead))
+func parsePolicy(files *fileset.Set, path string) (*verify.Policy, error) {
+	data, err := files.ReadFile(path, maxPolicyRead)
 	if err == nil && len(data) == 0 {
 		err = errors.New(path + " is empty")
 	}
-	return data, err
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the policy: %w", err)
+	}
+	policy, err := verify.ParsePolicyFiles(data, func(name string) (io.ReadCloser, error) {
+		if !filepath.IsAbs(name) {
+			name = filepath.Join(filepath.Dir(path), name)
+		}
+		return files.Open(name)
+	})
+	if err != nil {
+		return nil, fmt.Errorf("policy %s: %w", path, err)
+	}
+	return policy, nil
 }

@@ -47,7 +47,7 @@ type builtin struct {
 }
 
 type exemption struct {
-	hosts   matcher
+	hosts   Hosts
 	devices selector
 }
 

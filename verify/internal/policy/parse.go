@@ -22,7 +22,10 @@ const (
 
 // Parse reads a YAML policy, or a Keylime dm_policy on its own or inside a runtime policy.
 // Each line of an error names a line of the file.
-func Parse(data []byte) (*Policy, error) {
+func Parse(data []byte) (*Policy, error) { return ParseWith(data, nil) }
+
+// ParseWith is Parse for a policy that may have the given sections, and may name files.
+func ParseWith(data []byte, open Opener, sections ...Section) (*Policy, error) {
 	if len(data) > MaxSize {
 		return nil, fmt.Errorf("a policy may have at most %d MiB", MaxSize>>20)
 	}
@@ -34,7 +37,7 @@ func Parse(data []byte) (*Policy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p, r := newPolicy(), &reader{patterns: make(map[string]*pattern)}
+	p, r := newPolicy(), &reader{patterns: make(map[string]*pattern), open: open, others: sections}
 	switch {
 	case child(root, "payloadType") != nil:
 		return nil, errors.New("this is a signed Keylime envelope: check its signature, then give its base64-decoded payload")
@@ -46,7 +49,8 @@ func Parse(data []byte) (*Policy, error) {
 	if err := r.err(); err != nil {
 		return nil, err
 	}
-	sum := sha256.Sum256(text)
+	sum := sha256.Sum256(slices.Concat(text, r.fileSums))
+	p.selectors = r.selectors
 	p.fingerprint = binary.BigEndian.Uint64(sum[:]) | 1
 	return p.seal(), nil
 }
@@ -59,11 +63,12 @@ func (r *reader) policy(root *yaml.Node, p *Policy) {
 			return
 		}
 	}
-	f := r.fields(root, "a policy", "version", "builtin", "rules", "lists", "extra_attributes", "extra_types")
+	f := r.fields(root, "a policy", append([]string{"version", "builtin", "rules", "lists", "extra_attributes", "extra_types"}, sectionKeys(r.others)...)...)
 	if f["version"] == nil && len(r.errs) == 0 {
 		r.failf(root, `the policy must state "version: %d"`, formatVersion)
 	}
 	r.extras(f)
+	r.sections(f)
 	if n := f["builtin"]; n != nil && !isNull(n) {
 		r.builtins(n, p)
 	}
@@ -140,12 +145,12 @@ func (r *reader) builtin(n *yaml.Node, b *builtin) {
 	}
 	for _, item := range items(f["exempt"]) {
 		errs := len(r.errs)
-		e := r.fields(item, "an exemption (with hosts, devices or both)", "hosts", "devices")
+		e := r.fields(item, "an exemption (with hosts, devices or both)", "hosts", "labels", "devices")
 		if len(e) == 0 && len(r.errs) == errs {
 			r.failf(item, "an exemption needs hosts, devices or both")
 		}
 		devices, _ := r.devices(e["devices"], "name", "uuid")
-		b.exempt = append(b.exempt, exemption{r.matcher(e["hosts"], "hosts", textValue), devices})
+		b.exempt = append(b.exempt, exemption{r.hosts(e), devices})
 	}
 }
 
@@ -176,11 +181,11 @@ func (r *reader) deviceNames(n *yaml.Node, what string) matcher {
 
 func (r *reader) rule(n *yaml.Node) *rule {
 	errs := len(r.errs)
-	f := r.fields(n, "a rule", "name", "description", "severity", "hosts", "devices", "targets", "num_targets",
+	f := r.fields(n, "a rule", "name", "description", "severity", "hosts", "labels", "devices", "targets", "num_targets",
 		"required", "grace", "rests_on", "forbid", "allow_unmeasured", "allow_rename_away")
 	rule := &rule{
 		severity:        cmp.Or(r.choice(f["severity"], "severity", severities), high),
-		hosts:           r.matcher(f["hosts"], "hosts", textValue),
+		hosts:           r.hosts(f),
 		numTargets:      r.matcher(f["num_targets"], "num_targets", numberValue),
 		required:        r.boolean(f["required"], "required"),
 		grace:           r.grace(f["grace"]),

@@ -14,6 +14,8 @@ type Policy struct {
 	keylime     *keylimePolicy
 	learner     *Learner
 	fingerprint uint64
+	// selectors holds the host selectors of every section.
+	selectors []Hosts
 
 	// everyHost is the one judge of a policy that selects no hosts.
 	everyHost *Judge
@@ -35,17 +37,14 @@ func newPolicy() *Policy {
 }
 
 func (p *Policy) seal() *Policy {
-	if len(p.selection("")) == 0 {
-		p.everyHost = p.newJudge("")
+	if len(p.selection(Host{})) == 0 {
+		p.everyHost = p.newJudge(Host{})
 	}
 	return p
 }
 
 // Fingerprint differs between policies whose text differs. It is zero for Default.
 func (p *Policy) Fingerprint() uint64 { return p.fingerprint }
-
-// SelectsHosts reports whether a verdict can depend on the host's id.
-func (p *Policy) SelectsHosts() bool { return p.everyHost == nil }
 
 // Summary says in one line what the policy holds.
 func (p *Policy) Summary() string {
@@ -62,8 +61,11 @@ func (p *Policy) Summary() string {
 	return fmt.Sprintf("%s; %d of %d built-in rules on", rules, on, len(p.builtins))
 }
 
-// ForHost returns the rules that apply to a host. Hosts with the same rules share a Judge.
-func (p *Policy) ForHost(host string) *Judge {
+// ForHost is For, for a host without labels.
+func (p *Policy) ForHost(id string) *Judge { return p.For(Host{ID: id}) }
+
+// For returns the device rules that apply to a host. Hosts with the same rules share a Judge.
+func (p *Policy) For(host Host) *Judge {
 	if p.everyHost != nil {
 		return p.everyHost
 	}
@@ -76,17 +78,17 @@ func (p *Policy) ForHost(host string) *Judge {
 }
 
 // selection has a bit for each host selector in the policy, set where it matches.
-func (p *Policy) selection(host string) []byte {
+func (p *Policy) selection(host Host) []byte {
 	var bits []byte
-	id, n := []byte(host), 0
-	add := func(hosts matcher) {
-		if hosts == nil {
+	n := 0
+	add := func(hosts Hosts) {
+		if hosts.All() {
 			return
 		}
 		if n%8 == 0 {
 			bits = append(bits, 0)
 		}
-		if hosts.accepts(id) {
+		if hosts.Selects(host) {
 			bits[n/8] |= 1 << (n % 8)
 		}
 		n++
@@ -102,8 +104,7 @@ func (p *Policy) selection(host string) []byte {
 	return bits
 }
 
-func (p *Policy) newJudge(host string) *Judge {
-	id := []byte(host)
+func (p *Policy) newJudge(host Host) *Judge {
 	j := &Judge{keylime: p.keylime, learner: p.learner, stateRules: p.keylime.hasStateRules()}
 	for _, b := range p.builtins {
 		if b.off {
@@ -112,14 +113,14 @@ func (p *Policy) newJudge(host string) *Judge {
 		all := b.exempt
 		b.exempt = nil
 		for _, e := range all {
-			if allows(e.hosts, id) {
+			if e.hosts.Selects(host) {
 				b.exempt = append(b.exempt, e)
 			}
 		}
 		j.builtins = append(j.builtins, b)
 	}
 	for _, r := range p.rules {
-		if allows(r.hosts, id) {
+		if r.hosts.Selects(host) {
 			j.rules = append(j.rules, r)
 			j.stateRules = j.stateRules || r.required || r.restsOn != 0
 		}

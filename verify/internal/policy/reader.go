@@ -19,6 +19,11 @@ type reader struct {
 	extraAttributes, extraTypes map[string]bool
 	patterns                    map[string]*pattern
 	patternSize                 int
+	selectors                   []Hosts
+	others                      []Section
+	open                        Opener
+	// fileSums holds the SHA-256 of each named file, since those are part of the policy.
+	fileSums []byte
 }
 
 func (r *reader) failf(at *yaml.Node, format string, args ...any) {

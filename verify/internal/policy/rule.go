@@ -50,7 +50,7 @@ var operationNames = []string{"load", "reload", "rename", "remove", "clear"}
 // rule is one entry of a YAML policy's rules.
 type rule struct {
 	name, severity string
-	hosts          matcher
+	hosts          Hosts
 	devices        selector
 	// targetType narrows the rule to rows of some types, and to the devices that have one.
 	targetType matcher

@@ -1,0 +1,41 @@
+package verify
+
+import (
+	"io"
+
+	"github.com/imaflow/imaflow/verify/internal/policy"
+)
+
+// Policy is a set of rules for hosts. It is safe for concurrent use.
+type Policy struct {
+	rules *policy.Policy
+}
+
+// ParsePolicy reads a YAML policy, or a Keylime dm_policy, bare or inside its runtime policy.
+// A policy that names other files needs ParsePolicyFiles.
+func ParsePolicy(data []byte) (*Policy, error) { return ParsePolicyFiles(data, nil) }
+
+// ParsePolicyFiles is ParsePolicy for a policy that may name lists, keys and other files. It calls
+// open with each name as the policy gives it; a relative one is meant from the policy's directory.
+func ParsePolicyFiles(data []byte, open func(name string) (io.ReadCloser, error)) (*Policy, error) {
+	p := new(Policy)
+	var err error
+	if p.rules, err = policy.ParseWith(data, open, p.sections()...); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// sections lists the top-level keys that are not about devices. Each stores its rules in p.
+func (p *Policy) sections() []policy.Section {
+	return []policy.Section{}
+}
+
+// String says in one line what the policy holds.
+func (p *Policy) String() string { return p.rules.Summary() }
+
+// SelectsHosts reports whether a verdict can depend on the host's id.
+func (p *Policy) SelectsHosts() bool { return p.rules.SelectsHosts() }
+
+// Labels returns the names of the inventory labels that rules select by, in lower case.
+func (p *Policy) Labels() []string { return p.rules.LabelNames() }
