@@ -8,7 +8,7 @@ import (
 
 	"github.com/imaflow/imaflow/sink/internal/column"
 	"github.com/imaflow/imaflow/sink/internal/native"
-	"github.com/imaflow/imaflow/sink/internal/rows"
+	"github.com/imaflow/imaflow/sink/internal/schema"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -17,25 +17,16 @@ const maxKeptScratch = 1 << 20
 
 // columnBuffer holds one column block a table, and a connection of its own.
 type columnBuffer struct {
-	conn   *native.Conn
-	server string
-
-	events       *rows.Events
-	measurements *rows.Measurements
-	devices      *rows.Devices
-	watermarks   *rows.Watermarks
-	anomalies    *rows.Anomalies
-	hosts        *rows.Hosts
-	checkpoint   []byte
+	*blocks
+	conn       *native.Conn
+	server     string
+	access     *schema.Access
+	checkpoint []byte
 }
 
 // NewBuffer implements Store. Buffers share their memory, and a flush gives it back.
 func (c *ClickHouse) NewBuffer() Buffer {
-	return &columnBuffer{
-		conn: c.newConn(), server: describe(c.options),
-		events: rows.NewEvents(), measurements: rows.NewMeasurements(), devices: rows.NewDevices(),
-		watermarks: rows.NewWatermarks(), anomalies: rows.NewAnomalies(), hosts: rows.NewHosts(),
-	}
+	return &columnBuffer{blocks: newBlocks(), conn: c.newConn(), server: describe(c.options), access: c.access}
 }
 
 func (b *columnBuffer) Event(e *verify.Event)             { b.events.Append(e) }
@@ -54,22 +45,22 @@ func (b *columnBuffer) Checkpoint(h *verify.Host) {
 	}
 }
 
-// rowBlocks gives the order of a flush. A watermark follows the rows it attests, or a device's
-// older state would for a moment pass for the newest attested one.
-func (b *columnBuffer) rowBlocks() [5]*column.Block {
-	return [...]*column.Block{&b.events.Block, &b.measurements.Block, &b.devices.Block, &b.watermarks.Block, &b.anomalies.Block}
-}
-
 func (b *columnBuffer) Size() int {
-	total := b.hosts.Size()
-	for _, block := range b.rowBlocks() {
+	total := 0
+	for _, block := range b.all() {
 		total += block.Size()
 	}
 	return total
 }
 
-func (b *columnBuffer) FlushRows(ctx context.Context) error {
-	for _, block := range b.rowBlocks() {
+func (b *columnBuffer) FlushRows(ctx context.Context) error { return b.flush(ctx, b.rowBlocks()) }
+
+func (b *columnBuffer) FlushCheckpoints(ctx context.Context) error {
+	return b.flush(ctx, b.stateBlocks())
+}
+
+func (b *columnBuffer) flush(ctx context.Context, blocks []*column.Block) error {
+	for _, block := range blocks {
 		if err := b.insert(ctx, block); err != nil {
 			return err
 		}
@@ -77,12 +68,12 @@ func (b *columnBuffer) FlushRows(ctx context.Context) error {
 	return nil
 }
 
-func (b *columnBuffer) FlushCheckpoints(ctx context.Context) error {
-	return b.insert(ctx, &b.hosts.Block)
-}
-
 func (b *columnBuffer) insert(ctx context.Context, block *column.Block) error {
 	if block.Rows() == 0 {
+		return nil
+	}
+	if !b.access.CanWrite(block.Table) {
+		block.Input.Reset()
 		return nil
 	}
 	if err := b.conn.Do(ctx, ch.Query{Body: block.Input.Into(block.Table), Input: block.Input}); err != nil {

@@ -1,10 +1,12 @@
 package sink
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"strconv"
 	"strings"
@@ -35,13 +37,15 @@ const (
 type ClickHouse struct {
 	options *clickhouse.Options
 	layout  schema.Layout
+	access  *schema.Access
 	idle    chan *native.Conn
 }
 
 var _ Store = (*ClickHouse)(nil)
 
 // OpenClickHouse connects, creates the database if it is missing, and migrates its schema.
-// Several processors may do so at once.
+// Several processors may do so at once. What was added to the schema since its first version is
+// left out, with one warning, where the user lacks the grants for it.
 func OpenClickHouse(ctx context.Context, config Config) (*ClickHouse, error) {
 	options, err := config.options()
 	if err != nil {
@@ -57,7 +61,21 @@ func OpenClickHouse(ctx context.Context, config Config) (*ClickHouse, error) {
 	for range readers {
 		c.idle <- c.newConn()
 	}
+	c.reportLacks(cmp.Or(config.Logger, slog.Default()))
 	return c, nil
+}
+
+// reportLacks says once what this user cannot use, of all that was added since schema version 1.
+func (c *ClickHouse) reportLacks(log *slog.Logger) {
+	for _, block := range newBlocks().all() {
+		if c.access.CanRead(block.Table) && !c.access.CanWrite(block.Table) {
+			c.access.Lack("table "+block.Table, "needs GRANT INSERT")
+		}
+	}
+	if len(c.access.Lacks) > 0 {
+		log.Warn("going on without part of the ClickHouse schema: run deploy/clickhouse/grants.sql again, then restart",
+			"lacks", strings.Join(c.access.Lacks, "; "))
+	}
 }
 
 func (c *ClickHouse) newConn() *native.Conn { return newConn(c.options, c.layout.Cluster != "") }
@@ -68,10 +86,11 @@ func (c *ClickHouse) prepare(ctx context.Context, retention time.Duration) error
 	}
 	conn := c.newConn()
 	defer conn.Close()
-	if err := c.layout.Migrate(ctx, conn); err != nil || retention == 0 {
+	var err error
+	if c.access, err = c.layout.Migrate(ctx, conn); err != nil || retention == 0 {
 		return err
 	}
-	return c.layout.SetRetention(ctx, conn, retention)
+	return c.layout.SetRetention(ctx, conn, c.access, retention)
 }
 
 // ensureDatabase looks before it creates, which takes a grant that a processor can do without.

@@ -36,6 +36,8 @@ type Config struct {
 	// Retention is how long events, measurements and anomalies are kept.
 	// Zero leaves the database's setting, which at first is for ever.
 	Retention time.Duration
+	// Logger, unless nil, replaces the default logger.
+	Logger *slog.Logger
 }
 
 // String returns the servers and the database.

@@ -39,18 +39,21 @@ func withRoles(t *testing.T, script []string) *database {
 	return &database{t: t, config: Config{DSN: server.DSN()}}
 }
 
+// login returns the way into a server of withRoles for a role's user.
+func (d *database) login(role string) Config {
+	dsn, err := url.Parse(d.config.DSN)
+	must(d.t, err)
+	dsn.User = url.UserPassword("imaflow_"+role, "test")
+	return Config{DSN: dsn.String()}
+}
+
 func TestGrants(t *testing.T) {
 	script := statements(t, "deploy", "clickhouse", "grants.sql")
 	admin := withRoles(t, script)
 	for _, statement := range script {
 		admin.rows("SELECT formatQuery({sql:String})", "sql="+statement)
 	}
-	login := func(role string) Config {
-		dsn, err := url.Parse(admin.config.DSN)
-		must(t, err)
-		dsn.User = url.UserPassword("imaflow_"+role, "test")
-		return Config{DSN: dsn.String(), Retention: time.Hour}
-	}
+	login := func(role string) Config { return Config{DSN: admin.login(role).DSN, Retention: time.Hour} }
 	denied := func(d *database, statements ...string) {
 		t.Helper()
 		for _, sql := range statements {
@@ -61,6 +64,9 @@ func TestGrants(t *testing.T) {
 	}
 
 	processor, capture := open(t, login("processor")), fixture.Named("uefi-6.12")
+	if lacks := processor.store.access.Lacks; len(lacks) > 0 {
+		t.Errorf("the processor lacks %q", lacks)
+	}
 	feed(t, capture, processor)
 	processor.flush()
 	_, err := processor.store.BeaconSecret(t.Context())
@@ -73,6 +79,9 @@ func TestGrants(t *testing.T) {
 	analyst := &database{t: t, config: login("analyst")}
 	for _, view := range views {
 		analyst.expect(admin.text("SELECT * FROM "+view+" ORDER BY ALL"), "SELECT * FROM "+view+" ORDER BY ALL")
+	}
+	for _, view := range admin.rows("SELECT name FROM system.tables WHERE database = currentDatabase() AND engine = 'View'") {
+		analyst.rows("SELECT * FROM " + view[0])
 	}
 	analyst.expect("attested", "SELECT status FROM hosts")
 	denied(analyst, "SELECT * FROM beacon_secret", "SELECT checkpoint FROM host_rows",

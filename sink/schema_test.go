@@ -66,12 +66,19 @@ func TestAnInterruptedMigrationIsFinished(t *testing.T) {
 	open(t, d.config).expect("0", "SELECT count() FROM devices")
 }
 
+func allStatements(t testing.TB, layout schema.Layout) (all []string) {
+	for version := 1; version <= schema.Version; version++ {
+		added, err := layout.Statements(version)
+		must(t, err)
+		all = append(all, added...)
+	}
+	return all
+}
+
 // There is no Keeper to run these on, so the server only parses them.
 func TestReplicatedStatementsParse(t *testing.T) {
 	d := &database{t: t, config: Config{DSN: servers.ClickHouse(t)}}
-	all, err := schema.Layout{Cluster: "main`1"}.Statements(1)
-	must(t, err)
-	for _, statement := range all {
+	for _, statement := range allStatements(t, schema.Layout{Cluster: "main`1"}) {
 		parsed := d.text("SELECT formatQuerySingleLine({sql:String})", "sql="+statement)
 		isTable := strings.HasPrefix(parsed, "CREATE TABLE")
 		if !strings.Contains(parsed, "ON CLUSTER `main\\`1`") || isTable != strings.Contains(parsed, "ENGINE = Replicated") {

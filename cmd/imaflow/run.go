@@ -36,6 +36,7 @@ func (c *runCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	clickhouse.Logger = c.Log.Logger()
 	store, err := sink.OpenClickHouse(ctx, clickhouse)
 	if err != nil {
 		if ctx.Err() != nil {

@@ -1,5 +1,6 @@
 -- Roles for the database `imaflow`. Run as an administrator, then give each user one:
 --   CREATE USER processor IDENTIFIED BY '...' DEFAULT ROLE imaflow_processor;
+-- Run it again before each upgrade.
 -- On a cluster, add ON CLUSTER to each statement and uncomment the last four.
 
 CREATE DATABASE IF NOT EXISTS imaflow;
@@ -7,6 +8,7 @@ CREATE DATABASE IF NOT EXISTS imaflow;
 -- A processor migrates, appends and reads. It cannot drop a table or change a row in place.
 CREATE ROLE IF NOT EXISTS imaflow_processor;
 GRANT SELECT, INSERT, CREATE TABLE, CREATE VIEW, ALTER TTL ON imaflow.* TO imaflow_processor;
+GRANT DROP VIEW, ALTER ADD COLUMN, ALTER ADD INDEX, ALTER ORDER BY, ALTER SETTINGS ON imaflow.* TO imaflow_processor;
 GRANT TABLE ENGINE ON MergeTree TO imaflow_processor;
 GRANT TABLE ENGINE ON ReplacingMergeTree TO imaflow_processor;
 
@@ -26,7 +28,8 @@ GRANT SELECT ON imaflow.anomaly_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.measurement_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.watermark_rows TO imaflow_analyst;
 GRANT SELECT(host, version, boot_id, generation, stream, records, attested_records, doubtful, pending_boot_id, status,
-    last_seen, quoted, fresh, key_source, key_fingerprint, kafka_partition, kafka_offset) ON imaflow.host_rows TO imaflow_analyst;
+    last_seen, quoted, fresh, key_source, key_fingerprint, kafka_partition, kafka_offset, deadline) ON imaflow.host_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.host_deadlines TO imaflow_analyst;
 
 -- GRANT CLUSTER ON *.* TO imaflow_processor;
 -- GRANT SYSTEM SYNC REPLICA ON imaflow.* TO imaflow_processor;

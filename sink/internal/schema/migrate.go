@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
 	"strings"
-	"time"
 
 	"github.com/ClickHouse/ch-go"
 	"github.com/ClickHouse/ch-go/proto"
@@ -22,23 +20,35 @@ const owner = "imaflow"
 
 type table struct{ comment, engine string }
 
-// Migrate brings the connection's database to Version. It needs no lock: every statement can be
-// repeated, and a version is recorded only once all of its statements have run.
-func (l Layout) Migrate(ctx context.Context, conn *native.Conn) error {
+// Migrate brings the connection's database to Version, as far as its user may. It needs no lock:
+// every statement can be repeated, and a version or part is recorded only once all of its
+// statements have run.
+func (l Layout) Migrate(ctx context.Context, conn *native.Conn) (*Access, error) {
 	tables, err := listTables(ctx, conn)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	current, err := l.currentVersion(ctx, conn, tables)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	for version := current + 1; version <= Version; version++ {
-		if err := l.apply(ctx, conn, version, tables); err != nil {
-			return fmt.Errorf("migrate to schema version %d: %w", version, err)
+	if current == 0 {
+		if err := l.createVersion1(ctx, conn, tables); err != nil {
+			return nil, fmt.Errorf("migrate to schema version 1: %w", err)
 		}
 	}
-	return nil
+	parts, err := l.Parts()
+	if err != nil {
+		return nil, err
+	}
+	access, err := l.addParts(ctx, conn, parts, tables)
+	if err == nil && current < Version && len(access.parts) == len(parts) {
+		err = recordVersion(ctx, conn, Version)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("migrate to schema version %d: %w", Version, err)
+	}
+	return access, nil
 }
 
 func (l Layout) currentVersion(ctx context.Context, conn *native.Conn, tables map[string]table) (int, error) {
@@ -66,30 +76,45 @@ func (l Layout) currentVersion(ctx context.Context, conn *native.Conn, tables ma
 	return int(newest[0]), nil
 }
 
-var created = regexp.MustCompile(`^CREATE \w+ IF NOT EXISTS (\w+)`)
-
-func (l Layout) apply(ctx context.Context, conn *native.Conn, version int, tables map[string]table) error {
-	statements, err := l.Statements(version)
+func (l Layout) createVersion1(ctx context.Context, conn *native.Conn, tables map[string]table) error {
+	statements, err := l.Statements(1)
 	if err != nil {
 		return err
 	}
-	// IF NOT EXISTS would silently adopt someone else's table.
+	if name := foreignTable(statements, tables); name != "" {
+		return fmt.Errorf("%w: it has a table %s that imaflow did not make; "+
+			"nothing was changed: name another database in the DSN", ErrIncompatible, name)
+	}
+	if err := l.execAll(ctx, conn, statements); err != nil {
+		return err
+	}
+	return recordVersion(ctx, conn, 1)
+}
+
+// foreignTable names someone else's table that the statements would silently adopt or replace.
+func foreignTable(statements []string, tables map[string]table) string {
 	for _, statement := range statements {
-		if name := created.FindStringSubmatch(statement); name != nil {
-			if t, exists := tables[name[1]]; exists && t.comment != owner {
-				return fmt.Errorf("%w: it has a table %s that imaflow did not make; "+
-					"nothing was changed: name another database in the DSN", ErrIncompatible, name[1])
-			}
+		_, name := Created(statement)
+		if t, exists := tables[name]; exists && t.comment != owner {
+			return name
 		}
 	}
+	return ""
+}
+
+func (l Layout) execAll(ctx context.Context, conn *native.Conn, statements []string) error {
 	for _, statement := range statements {
 		if err := l.Exec(ctx, conn, statement); err != nil {
 			return err
 		}
 	}
+	return nil
+}
+
+func recordVersion(ctx context.Context, conn *native.Conn, version uint32) error {
 	return conn.Do(ctx, ch.Query{
 		Body:  "INSERT INTO schema_versions (version) VALUES",
-		Input: proto.Input{{Name: "version", Data: proto.ColUInt32{uint32(version)}}},
+		Input: proto.Input{{Name: "version", Data: proto.ColUInt32{version}}},
 	})
 }
 
@@ -117,25 +142,4 @@ func listTables(ctx context.Context, conn *native.Conn) (map[string]table, error
 		},
 	})
 	return tables, err
-}
-
-// SetRetention makes history expire. Devices, watermarks and checkpoints describe the present,
-// however old they are, so they never do.
-func (l Layout) SetRetention(ctx context.Context, conn *native.Conn, keep time.Duration) error {
-	tables, err := listTables(ctx, conn)
-	if err != nil {
-		return err
-	}
-	ttl := fmt.Sprintf("TTL stored + toIntervalSecond(%d)", keep/time.Second)
-	for _, name := range []string{"event_rows", "measurement_rows", "anomaly_rows"} {
-		// Changing a TTL reads the whole table: do it only once, and do not wait for it.
-		if strings.Contains(tables[name].engine, ttl) {
-			continue
-		}
-		alter := fmt.Sprintf("ALTER TABLE %s %s MODIFY %s SETTINGS alter_sync = 0", name, l.OnCluster(), ttl)
-		if err := l.Exec(ctx, conn, alter); err != nil {
-			return fmt.Errorf("set the retention of %s: %w", name, err)
-		}
-	}
-	return nil
 }

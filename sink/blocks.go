@@ -1,0 +1,50 @@
+package sink
+
+import (
+	"github.com/imaflow/imaflow/sink/internal/column"
+	"github.com/imaflow/imaflow/sink/internal/rows"
+)
+
+// blocks holds the next insert into each table that a processor writes.
+type blocks struct {
+	events       *rows.Events
+	measurements *rows.Measurements
+	devices      *rows.Devices
+	watermarks   *rows.Watermarks
+	anomalies    *rows.Anomalies
+	hosts        *rows.Hosts
+
+	// order is that of a flush. The first rowCount blocks hold rows, and the others state.
+	order    []*column.Block
+	rowCount int
+}
+
+func newBlocks() *blocks {
+	b := &blocks{
+		events:       rows.NewEvents(),
+		measurements: rows.NewMeasurements(),
+		devices:      rows.NewDevices(),
+		watermarks:   rows.NewWatermarks(),
+		anomalies:    rows.NewAnomalies(),
+		hosts:        rows.NewHosts(),
+	}
+	// A watermark follows the rows it attests, or a device's older state would for a moment pass
+	// for the newest attested one.
+	b.order = []*column.Block{
+		&b.events.Block,
+		&b.measurements.Block,
+		&b.devices.Block,
+		&b.watermarks.Block,
+		&b.anomalies.Block,
+	}
+	b.rowCount = len(b.order)
+	// The checkpoint is last: whatever comes before it is written again if a flush is cut short.
+	b.order = append(b.order,
+		&b.hosts.Block,
+	)
+	return b
+}
+
+func (b *blocks) all() []*column.Block         { return b.order }
+func (b *blocks) rowBlocks() []*column.Block   { return b.order[:b.rowCount] }
+func (b *blocks) stateBlocks() []*column.Block { return b.order[b.rowCount:] }

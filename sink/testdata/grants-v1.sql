@@ -1,0 +1,34 @@
+-- Roles for the database `imaflow`. Run as an administrator, then give each user one:
+--   CREATE USER processor IDENTIFIED BY '...' DEFAULT ROLE imaflow_processor;
+-- On a cluster, add ON CLUSTER to each statement and uncomment the last four.
+
+CREATE DATABASE IF NOT EXISTS imaflow;
+
+-- A processor migrates, appends and reads. It cannot drop a table or change a row in place.
+CREATE ROLE IF NOT EXISTS imaflow_processor;
+GRANT SELECT, INSERT, CREATE TABLE, CREATE VIEW, ALTER TTL ON imaflow.* TO imaflow_processor;
+GRANT TABLE ENGINE ON MergeTree TO imaflow_processor;
+GRANT TABLE ENGINE ON ReplacingMergeTree TO imaflow_processor;
+
+-- A view reads its tables with the caller's rights, so an analyst needs both. Left out are
+-- beacon_secret, with which a host could forge freshness, and the checkpoints.
+CREATE ROLE IF NOT EXISTS imaflow_analyst;
+GRANT SELECT ON imaflow.dm_events TO imaflow_analyst;
+GRANT SELECT ON imaflow.dm_targets TO imaflow_analyst;
+GRANT SELECT ON imaflow.devices TO imaflow_analyst;
+GRANT SELECT ON imaflow.devices_latest TO imaflow_analyst;
+GRANT SELECT ON imaflow.hosts TO imaflow_analyst;
+GRANT SELECT ON imaflow.anomalies TO imaflow_analyst;
+GRANT SELECT ON imaflow.measurements TO imaflow_analyst;
+GRANT SELECT ON imaflow.event_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.device_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.anomaly_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.measurement_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.watermark_rows TO imaflow_analyst;
+GRANT SELECT(host, version, boot_id, generation, stream, records, attested_records, doubtful, pending_boot_id, status,
+    last_seen, quoted, fresh, key_source, key_fingerprint, kafka_partition, kafka_offset) ON imaflow.host_rows TO imaflow_analyst;
+
+-- GRANT CLUSTER ON *.* TO imaflow_processor;
+-- GRANT SYSTEM SYNC REPLICA ON imaflow.* TO imaflow_processor;
+-- GRANT TABLE ENGINE ON ReplicatedMergeTree TO imaflow_processor;
+-- GRANT TABLE ENGINE ON ReplicatedReplacingMergeTree TO imaflow_processor;
