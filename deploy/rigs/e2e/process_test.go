@@ -109,6 +109,13 @@ func startDaemon(t testing.TB, path string, args ...string) *daemon {
 	return d
 }
 
+// stop ends the daemon before its test does.
+func (d *daemon) stop(t testing.TB) {
+	t.Helper()
+	check(t, d.Signal(syscall.SIGTERM))
+	<-d.ended
+}
+
 func (d *daemon) log() string { return string(must(os.ReadFile(d.logFile))) }
 
 // await polls for as long as the daemon lives.
