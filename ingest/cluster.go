@@ -46,3 +46,13 @@ func (c Cluster) Transport() *kafka.Transport {
 func (c Cluster) Dialer() *kafka.Dialer {
 	return &kafka.Dialer{ClientID: clientID, Timeout: dialTimeout, DualStack: true, TLS: c.TLS, SASLMechanism: c.SASL}
 }
+
+// Topics names the topics of one deployment.
+type Topics struct {
+	Logs, Control, Anomalies, Rejected string
+}
+
+// Topics returns the names that the topics have on this cluster.
+func (c Cluster) Topics() Topics {
+	return Topics{Logs: TopicLogs, Control: TopicControl, Anomalies: TopicAnomalies, Rejected: TopicRejected}
+}

@@ -145,7 +145,7 @@ func newSite(t *testing.T, partitions, hosts int, options ...servers.KafkaOption
 		Store: sink.NewJSONLines(io.Discard), hosts: make(map[string]verify.HostStatus), anomalies: make(map[string]*verify.Anomaly),
 	}}
 	if partitions > 0 {
-		s.broker.CreateTopic(ingest.TopicLogs, partitions, timestampType, "CreateTime")
+		s.broker.CreateTopic(ingest.TopicLogs, partitions, "message.timestamp.type", "CreateTime")
 	}
 	s.client = s.broker.Client(kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerLinger(0), kgo.ProducerBatchCompression(kgo.NoCompression()))
 	s.config = Config{

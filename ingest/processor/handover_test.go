@@ -10,6 +10,7 @@ import (
 
 	"github.com/imaflow/imaflow/bench"
 	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/processor/internal/handover"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -131,7 +132,7 @@ func TestAWaitIsBoundedInTimeAndBytes(t *testing.T) {
 			for range 6 {
 				record := toRecord(1, toMessage(host.Next()))
 				if name == "bytes" {
-					record.Headers = append(record.Headers, kgo.RecordHeader{Key: "padding", Value: make([]byte, maxHostHeld/5)})
+					record.Headers = append(record.Headers, kgo.RecordHeader{Key: "padding", Value: make([]byte, handover.MaxHostBytes/5)})
 				}
 				s.produce(record)
 			}

@@ -11,38 +11,35 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/segmentio/kafka-go"
 
-	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/ingest/internal/control"
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
-	"github.com/imaflow/imaflow/ingest/internal/keydir"
+	"github.com/imaflow/imaflow/ingest/processor/internal/group"
+	"github.com/imaflow/imaflow/ingest/processor/internal/health"
+	"github.com/imaflow/imaflow/ingest/processor/internal/metrics"
+	"github.com/imaflow/imaflow/ingest/processor/internal/reload"
+	"github.com/imaflow/imaflow/ingest/processor/internal/topics"
 	"github.com/imaflow/imaflow/verify"
 	"github.com/imaflow/imaflow/verify/multihash"
 )
 
-const (
-	kafkaTimeout = 15 * time.Second
-	storeTimeout = time.Minute
-	metadataTTL  = 3 * time.Second
-)
+const metadataTTL = 3 * time.Second
 
 // processor holds what outlives a rebalance.
 type processor struct {
 	Config
 	// sampled is the log for what hosts can cause at any rate.
 	log, sampled *slog.Logger
-	kafka        *kafka.Client
+	topics       *topics.Setup
 	logs         fetch.Client
-	keys         keydir.Dir
-	policy       atomic.Pointer[verify.Policy]
+	policy       *reload.Value[verify.Policy]
 	secret       []byte
 	publisher    *control.Publisher
-	metrics      *metrics
-	health       *health
+	metrics      *metrics.Set
+	health       *health.Monitor
 }
 
 // Run processes messages until ctx ends, then stores what it has and leaves the group. It rides
@@ -59,18 +56,13 @@ func Run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	transport := config.Cluster.Transport()
-	transport.MetadataTTL = metadataTTL
-	transport.MetadataTopics = []string{ingest.TopicLogs, ingest.TopicControl, ingest.TopicAnomalies, ingest.TopicRejected}
-	defer transport.CloseIdleConnections()
-
+	setup, disconnect := config.openKafka()
+	defer disconnect()
 	p := &processor{
-		Config: config, log: config.Logger, keys: keydir.Dir(config.KeyDir), metrics: newMetrics(kernel),
-		kafka: &kafka.Client{Addr: kafka.TCP(config.Cluster.Brokers...), Transport: transport, Timeout: kafkaTimeout},
+		Config: config, log: config.Logger, sampled: health.Sampled(config.Logger), metrics: metrics.New(kernel),
+		topics: setup, logs: fetch.Client{Kafka: setup.Kafka, Topic: setup.Names.Logs},
 	}
-	p.logs = fetch.Client{Kafka: p.kafka, Topic: ingest.TopicLogs}
-	p.sampled = slog.New(&sampler{Handler: p.log.Handler()})
-	p.health = newHealth(p.log, p.metrics)
+	p.health = health.NewMonitor(p.log, p.metrics)
 
 	// These tasks outlast ctx, to serve while the workers drain.
 	background, stop := context.WithCancel(context.WithoutCancel(ctx))
@@ -88,6 +80,24 @@ func Run(ctx context.Context, config Config) error {
 	return unlessStopped(ctx, p.consume(ctx))
 }
 
+// CreateTopics creates the topics that are missing, as Run would. It needs no Store.
+func CreateTopics(ctx context.Context, config Config) error {
+	setup, disconnect := config.withDefaults().openKafka()
+	defer disconnect()
+	return setup.Ensure(ctx)
+}
+
+// openKafka connects when the client is first used.
+func (c Config) openKafka() (setup *topics.Setup, disconnect func()) {
+	transport := c.Cluster.Transport()
+	setup = &topics.Setup{
+		Kafka: &kafka.Client{Addr: kafka.TCP(c.Cluster.Brokers...), Transport: transport, Timeout: health.KafkaTimeout},
+		Names: c.Cluster.Topics(), Partitions: c.Partitions, Replicas: c.Replicas, Log: c.Logger,
+	}
+	transport.MetadataTTL, transport.MetadataTopics = metadataTTL, setup.Used()
+	return setup, transport.CloseIdleConnections
+}
+
 // unlessStopped drops an error that only says that ctx ended.
 func unlessStopped(ctx context.Context, err error) error {
 	if errors.Is(err, ctx.Err()) {
@@ -98,20 +108,32 @@ func unlessStopped(ctx context.Context, err error) error {
 
 // startLocal does what needs no server, so that a mistake in it shows at once.
 func (p *processor) startLocal(ctx context.Context, tasks *sync.WaitGroup) error {
-	if p.keys == "" && !p.Verify.TrustOnFirstUse {
+	if p.KeyDir == "" && !p.Verify.TrustOnFirstUse {
 		p.log.Warn("no key directory is set, so no host can be attested")
 	}
 	if err := p.watchPolicy(ctx, tasks); err != nil {
 		return err
 	}
-	return p.listen(ctx, tasks)
+	return p.health.Listen(ctx, tasks, p.Listen, p.PprofListen)
+}
+
+func (p *processor) watchPolicy(ctx context.Context, tasks *sync.WaitGroup) (err error) {
+	if p.PolicyFile == "" {
+		p.policy = reload.Fixed(p.Verify.Policy)
+		return nil
+	}
+	p.policy, err = reload.Watch(ctx, tasks, reload.Source[verify.Policy]{
+		Name: "policy", Path: p.PolicyFile, Valid: p.metrics.PolicyValid, Log: p.log,
+		Parse: verify.ParsePolicyFiles,
+	})
+	return err
 }
 
 func (p *processor) connect(ctx context.Context) error {
-	if err := p.ensureTopics(ctx); err != nil {
+	if err := p.topics.Ensure(ctx); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, health.StoreTimeout)
 	defer cancel()
 	var err error
 	if p.secret, err = p.Store.BeaconSecret(ctx); err != nil {
@@ -121,12 +143,13 @@ func (p *processor) connect(ctx context.Context) error {
 	return nil
 }
 
-// sleep reports whether the whole time passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
+// consume runs one session for each generation of the consumer group.
+func (p *processor) consume(ctx context.Context) error {
+	member := group.Member{Cluster: p.Cluster, Topic: p.logs, Group: p.Group, SessionTimeout: p.SessionTimeout, Health: p.health, Log: p.log}
+	return member.Run(ctx, func(generation *group.Generation) error {
+		if p.health.Start() && p.Ready != nil {
+			p.Ready()
+		}
+		return newSession(p, generation).run(ctx)
+	})
 }

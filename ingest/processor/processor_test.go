@@ -6,7 +6,6 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net"
 	"net/http"
 	"os"
@@ -180,19 +179,6 @@ func TestOnlyAHostThatStoppedIsSilent(t *testing.T) {
 	s.start()
 	s.awaitAttested(alive, length)
 	s.awaitFindings(stopped.ID + " host_silent")
-}
-
-func TestAPartitionIsJudgedOnlyWhenCaughtUpAndPastTheGrace(t *testing.T) {
-	now := time.Now()
-	w := &worker{session: &session{processor: &processor{Config: Config{LivenessGrace: time.Minute}}}, partitions: []*partition{
-		{id: 0, current: now.Add(-time.Second), steadySince: now.Add(-time.Hour)},
-		{id: 1, steadySince: now.Add(-time.Hour)},
-		{id: 2, current: now.Add(-time.Minute), steadySince: now.Add(-time.Hour)},
-		{id: 3, current: now, steadySince: now.Add(-time.Second)},
-	}}
-	if ids, upTo := w.caughtUp(now); fmt.Sprint(ids) != "[0]" || !upTo.Equal(now.Add(-time.Second)) {
-		t.Errorf("judged %v up to %v ago", ids, now.Sub(upTo))
-	}
 }
 
 func TestAnOutageShowsInReadiness(t *testing.T) {

@@ -12,6 +12,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/processor/internal/suspect"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -112,13 +113,13 @@ func TestAPanicCostsOnlyItsMessage(t *testing.T) {
 
 	once.Reboot()
 	s.awaitAttested(once, s.send(0, once.Next()))
-	for range 2 * maxStrikes {
+	for range 2 * suspect.MaxStrikes {
 		always.Reboot()
 		s.send(0, always.Next())
 	}
 	s.awaitAttested(once, s.send(0, once.Next()))
-	rejected := s.consume(ingest.TopicRejected, 2+2*maxStrikes)
-	if reason := header(rejected[len(rejected)-1], "rejected-reason"); reason != errQuarantined.Error() {
+	rejected := s.consume(ingest.TopicRejected, 2+2*suspect.MaxStrikes)
+	if reason := header(rejected[len(rejected)-1], "rejected-reason"); reason != suspect.ErrQuarantined.Error() {
 		t.Errorf("a host can restart its worker without end: its last message was rejected with %q", reason)
 	}
 }

@@ -4,63 +4,39 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
-	"github.com/segmentio/kafka-go"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/imaflow/imaflow/ingest"
-	"github.com/imaflow/imaflow/ingest/internal/progress"
+	"github.com/imaflow/imaflow/ingest/internal/keydir"
+	"github.com/imaflow/imaflow/ingest/processor/internal/feed"
+	"github.com/imaflow/imaflow/ingest/processor/internal/flush"
+	"github.com/imaflow/imaflow/ingest/processor/internal/group"
+	"github.com/imaflow/imaflow/ingest/processor/internal/handover"
+	"github.com/imaflow/imaflow/ingest/processor/internal/pace"
+	"github.com/imaflow/imaflow/ingest/processor/internal/worker"
 )
-
-const (
-	surveyInterval = 100 * time.Millisecond
-	watchInterval  = time.Second
-)
-
-// errRebalance ends a session in good order, so that the group is joined again.
-var errRebalance = errors.New("the consumer group is rebalancing")
 
 // session is a processor's part in one generation of the group. No host outlives it in memory,
 // because another processor may own that host in between.
 type session struct {
 	*processor
-	generation *kafka.Generation
-	assigned   []kafka.PartitionAssignment
-	// shared is how many partitions this processor shared out, if it leads the group.
-	shared  *int
-	workers int
-
-	survey       atomic.Pointer[progress.Survey]
-	surveyWanted chan struct{}
+	generation *group.Generation
+	workers    int
+	surveyor   *handover.Surveyor
 }
 
-func newSession(p *processor, generation *kafka.Generation, shared *int) *session {
-	assigned := slices.Clone(generation.Assignments[ingest.TopicLogs])
-	slices.SortFunc(assigned, func(a, b kafka.PartitionAssignment) int { return a.ID - b.ID })
-	return &session{
-		processor: p, generation: generation, assigned: assigned, shared: shared,
-		workers: min(p.Workers, len(assigned)), surveyWanted: make(chan struct{}, 1),
-	}
-}
-
-func (s *session) partitionIDs() []int32 {
-	ids := make([]int32, len(s.assigned))
-	for i, partition := range s.assigned {
-		ids[i] = int32(partition.ID)
-	}
-	return ids
+func newSession(p *processor, generation *group.Generation) *session {
+	return &session{processor: p, generation: generation, workers: min(p.Workers, len(generation.Assigned)), surveyor: handover.NewSurveyor()}
 }
 
 // run works until the process stops or the generation is no longer current.
-func (s *session) run(process, current context.Context) error {
-	s.log.Info("partitions assigned", "generation", s.generation.ID, "partitions", fmt.Sprint(s.partitionIDs()))
-	s.metrics.rebalances.Inc()
-	s.metrics.partitions.Set(float64(len(s.assigned)))
-	defer s.metrics.forgetAssignment()
+func (s *session) run(process context.Context) error {
+	s.log.Info("partitions assigned", "generation", s.generation.ID, "partitions", fmt.Sprint(s.generation.Partitions()))
+	s.metrics.Rebalances.Inc()
+	s.metrics.Partitions.Set(float64(len(s.generation.Assigned)))
+	defer s.metrics.ForgetAssignment()
 
 	reading, stopReading := context.WithCancel(process)
 	defer stopReading()
@@ -68,19 +44,19 @@ func (s *session) run(process, current context.Context) error {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	defer stopStoring()
-	tasks.Go(func() { s.takeSurveys(reading) })
+	tasks.Go(func() { s.surveyor.Run(reading, s.logs, s.Group, s.health) })
 	if s.Listen != "" && s.workers > 0 {
 		tasks.Go(func() { s.reportLag(reading) })
 		tasks.Go(func() { s.reportHosts(reading) })
 	}
 	tasks.Go(func() {
-		s.awaitRebalance(reading, current)
+		s.generation.AwaitEnd(reading)
 		stopReading()
 		limit := s.DrainTimeout
 		if process.Err() == nil {
 			limit = min(limit, s.SessionTimeout/2) // Heartbeats have stopped.
 		}
-		sleep(storing, limit)
+		pace.Sleep(storing, limit)
 		stopStoring()
 	})
 
@@ -89,10 +65,10 @@ func (s *session) run(process, current context.Context) error {
 	for index := range s.workers {
 		workers.Go(func() error {
 			defer stopReading()
-			err := s.superviseWorker(reading, storing, index)
+			err := worker.Run(reading, storing, s.workerConfig(), s.share(index))
 			if errors.Is(err, context.Canceled) {
 				unstored.Store(true)
-			} else if !errors.Is(err, errRebalance) {
+			} else if !errors.Is(err, group.ErrRebalance) {
 				return err
 			}
 			return nil
@@ -109,76 +85,25 @@ func (s *session) run(process, current context.Context) error {
 	return nil
 }
 
-// awaitRebalance returns when the generation ends, or should because partitions were added.
-func (s *session) awaitRebalance(ctx, current context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-current.Done():
-			return
-		case <-time.After(watchInterval):
-		}
-		if s.shared == nil {
-			continue
-		}
-		if leaders, err := s.logs.Leaders(ctx); err == nil && len(leaders) > *s.shared {
-			s.log.Info("partitions were added", "topic", ingest.TopicLogs, "partitions", len(leaders))
-			return
-		}
+func (s *session) workerConfig() *worker.Config {
+	return &worker.Config{
+		Verify: s.Verify, Policy: s.policy, Keys: keydir.Dir(s.KeyDir), BeaconSecret: s.secret,
+		Fetcher:  &feed.Fetcher{Topic: s.logs, Partitions: len(s.generation.Assigned), Health: s.health, Metrics: s.metrics, Log: s.log},
+		Surveyor: s.surveyor, Commit: s.generation.Commit,
+		To: &flush.Destinations{
+			Store: s.Store, Brokers: s.Cluster.Brokers, Kafka: s.logs.Kafka, Topics: s.topics.Names, Resend: s.publisher.Resend,
+		},
+		MaxHosts: max(s.MaxHosts/s.workers, 1), MaxHostBytes: s.MaxHostBytes / int64(s.workers),
+		FlushInterval: s.FlushInterval, HandoverTimeout: s.HandoverTimeout, LivenessGrace: s.LivenessGrace,
+		Health: s.health, Metrics: s.metrics, Log: s.log, Sampled: s.sampled,
 	}
 }
 
-// takeSurveys follows the group's progress for as long as some worker holds messages back.
-func (s *session) takeSurveys(ctx context.Context) {
-	surveying := s.health.task("read offsets")
-	defer surveying.end()
-	for sleep(ctx, surveyInterval) {
-		select {
-		case <-ctx.Done():
-			return
-		case <-s.surveyWanted:
-		}
-		_ = surveying.retry(ctx, kafkaTimeout, func(ctx context.Context) error {
-			survey, err := progress.Take(ctx, s.logs, s.Group)
-			if err == nil {
-				s.survey.Store(survey)
-			}
-			return err
-		})
+// share returns one worker's partitions, with the offsets to start from.
+func (s *session) share(index int) map[int32]int64 {
+	offsets := make(map[int32]int64)
+	for assigned, i := s.generation.Assigned, index; i < len(assigned); i += s.workers {
+		offsets[assigned[i].Partition] = assigned[i].Offset
 	}
-}
-
-func (s *session) commit(ctx context.Context, marks map[int32]progress.Mark) error {
-	if len(marks) == 0 {
-		return nil
-	}
-	var commits []kafka.OffsetCommit
-	for partition, mark := range marks {
-		commits = append(commits, kafka.OffsetCommit{Partition: int(partition), Offset: mark.Commit, Metadata: mark.Metadata()})
-	}
-	response, err := s.kafka.OffsetCommit(ctx, &kafka.OffsetCommitRequest{
-		GroupID: s.Group, GenerationID: int(s.generation.ID), MemberID: s.generation.MemberID,
-		Topics: map[string][]kafka.OffsetCommit{ingest.TopicLogs: commits},
-	})
-	if err != nil {
-		return err
-	}
-	for _, partition := range response.Topics[ingest.TopicLogs] {
-		switch err := partition.Error; {
-		case errors.Is(err, kafka.IllegalGeneration), errors.Is(err, kafka.UnknownMemberId), errors.Is(err, kafka.RebalanceInProgress):
-			return final{errRebalance}
-		case err != nil:
-			return fmt.Errorf("partition %d: %w", partition.Partition, err)
-		}
-	}
-	return nil
-}
-
-// notify wakes whoever waits on a channel of capacity one.
-func notify(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+	return offsets
 }

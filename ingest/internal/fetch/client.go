@@ -3,6 +3,11 @@
 // It sends its own requests over kafka-go's transport, because kafka-go's Client.Fetch gives the
 // producer's time in place of the broker's, hands out aborted records, cannot step over an empty
 // batch, and decompresses without limit.
+//
+// It also parses the answers itself. In BenchmarkParser, franz-go's kgo.ProcessFetchPartition takes
+// about three times as long and allocates nine times a message, where this parser does not allocate.
+// That function also decompresses a whole answer at once and stops at a damaged batch, while a
+// worker reads a batch at a time to bound its memory, and must reject a damaged batch and go on.
 package fetch
 
 import (

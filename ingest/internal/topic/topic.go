@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"strings"
 	"time"
 
@@ -142,14 +141,5 @@ func (t *Topic) failed(action string, err error) error {
 		return nil
 	}
 	t.Close()
-	advice := ""
-	switch {
-	case errors.Is(err, kafka.UnknownTopicOrPartition):
-		advice = " (imaflow run creates the topics)"
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		advice = " (the broker hung up: it may be restarting, or expect TLS or SASL)"
-	case errors.As(err, new(*net.OpError)):
-		advice = " (check the address, and that the broker is up)"
-	}
-	return fmt.Errorf("cannot %s %s at %s: %w%s", action, t.name, t.brokers, err, advice)
+	return fmt.Errorf("cannot %s %s at %s: %w", action, t.name, t.brokers, Explain(err))
 }

@@ -1,4 +1,4 @@
-package processor
+package health
 
 import (
 	"context"
@@ -13,21 +13,21 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
-// listen starts the HTTP servers that were asked for.
-func (p *processor) listen(ctx context.Context, tasks *sync.WaitGroup) error {
-	if p.Listen != "" {
+// Listen serves the metrics and probes on one address and pprof on another, until ctx ends. Either may be empty.
+func (h *Monitor) Listen(ctx context.Context, tasks *sync.WaitGroup, metricsAddress, pprofAddress string) error {
+	if metricsAddress != "" {
 		mux := http.NewServeMux()
-		mux.Handle("GET /metrics", promhttp.HandlerFor(p.metrics.registry, promhttp.HandlerOpts{}))
-		mux.Handle("GET /healthz", probe(p.health.stuck))
-		mux.Handle("GET /readyz", probe(p.health.unready))
-		if err := p.serve(ctx, tasks, "metrics", p.Listen, mux); err != nil {
+		mux.Handle("GET /metrics", promhttp.HandlerFor(h.metrics.Registry, promhttp.HandlerOpts{}))
+		mux.Handle("GET /healthz", probe(h.stuck))
+		mux.Handle("GET /readyz", probe(h.unready))
+		if err := h.serve(ctx, tasks, "metrics", metricsAddress, mux); err != nil {
 			return err
 		}
 	}
-	if p.PprofListen == "" {
+	if pprofAddress == "" {
 		return nil
 	}
-	address, err := loopback(p.PprofListen)
+	address, err := loopback(pprofAddress)
 	if err != nil {
 		return err
 	}
@@ -37,7 +37,7 @@ func (p *processor) listen(ctx context.Context, tasks *sync.WaitGroup) error {
 	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
 	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
-	return p.serve(ctx, tasks, "pprof", address, mux)
+	return h.serve(ctx, tasks, "pprof", address, mux)
 }
 
 func loopback(address string) (string, error) {
@@ -61,17 +61,17 @@ func probe(faults func() []string) http.HandlerFunc {
 	}
 }
 
-func (p *processor) serve(ctx context.Context, tasks *sync.WaitGroup, what, address string, handler http.Handler) error {
+func (h *Monitor) serve(ctx context.Context, tasks *sync.WaitGroup, what, address string, handler http.Handler) error {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	if err != nil {
 		return fmt.Errorf("cannot serve %s: %w: give a free address as HOST:PORT or :PORT", what, err)
 	}
-	p.log.Info("serving "+what, "address", listener.Addr().String())
+	h.log.Info("serving "+what, "address", listener.Addr().String())
 	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 5 * time.Minute}
 	context.AfterFunc(ctx, func() { _ = server.Close() })
 	tasks.Go(func() {
 		if err := server.Serve(listener); ctx.Err() == nil {
-			p.log.Error("stopped serving "+what, "error", err)
+			h.log.Error("stopped serving "+what, "error", err)
 		}
 	})
 	return nil

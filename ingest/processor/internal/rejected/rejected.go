@@ -1,4 +1,5 @@
-package processor
+// Package rejected publishes the messages that could not be used, whole and with the reason.
+package rejected
 
 import (
 	"context"
@@ -10,15 +11,14 @@ import (
 
 	"github.com/segmentio/kafka-go"
 
-	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
 )
 
 const (
 	maxReason = 1024
-	// rejectedBatchBytes is well under Kafka's default limit on a batch.
-	rejectedBatchBytes = 512 << 10
-	rejectionOverhead  = 256
+	// maxBatchBytes is well under Kafka's default limit on a batch.
+	maxBatchBytes     = 512 << 10
+	rejectionOverhead = 256
 	// smallestPart is a size at which the value cannot be why a message is too large.
 	smallestPart = 4096
 )
@@ -36,22 +36,21 @@ type rejection struct {
 
 func (r *rejection) size() int { return r.Size() + len(r.reason) + rejectionOverhead }
 
-// rejections waits for a flush.
-type rejections struct {
+// Queue holds rejected messages until a flush. Its zero value is ready for use.
+type Queue struct {
 	messages []rejection
 	size     int
 }
 
-func (w *worker) reject(m *message, reason error) {
-	r := rejection{Record: m.Clone(), partition: m.partition.id, reason: fmt.Sprintf("%.*s", maxReason, reason), whole: len(m.Value)}
-	w.out.rejected.messages = append(w.out.rejected.messages, r)
-	w.out.rejected.size += r.size()
-	w.metrics.rejected.Inc()
-	host := ""
-	if m.host != nil {
-		host = m.host.id
-	}
-	w.sampled.Warn("rejected a message", "host", host, "partition", m.partition.id, "offset", m.Offset, "reason", r.reason)
+// Size returns about how many bytes wait. It is zero when nothing does.
+func (q *Queue) Size() int { return q.size }
+
+// Add keeps a copy of a message, and returns the reason as it will be published.
+func (q *Queue) Add(record *fetch.Record, partition int32, reason error) string {
+	r := rejection{Record: record.Clone(), partition: partition, reason: fmt.Sprintf("%.*s", maxReason, reason), whole: len(record.Value)}
+	q.messages = append(q.messages, r)
+	q.size += r.size()
+	return r.reason
 }
 
 func (r *rejection) record(headers *fetch.HeaderReader) kafka.Record {
@@ -74,31 +73,31 @@ func (r *rejection) record(headers *fetch.HeaderReader) kafka.Record {
 	return record
 }
 
-// publish keeps what it could not write.
-func (q *rejections) publish(ctx context.Context, p *processor) error {
-	batchBytes := rejectedBatchBytes
+// Publish keeps what it could not write.
+func (q *Queue) Publish(ctx context.Context, to fetch.Client) error {
+	batchBytes := maxBatchBytes
 	for len(q.messages) > 0 {
 		n, size := 1, q.messages[0].size()
 		for ; n < len(q.messages) && size+q.messages[n].size() <= batchBytes; n++ {
 			size += q.messages[n].size()
 		}
-		switch err := p.produceRejected(ctx, q.messages[:n]); {
+		switch err := produce(ctx, to, q.messages[:n]); {
 		case err == nil:
 			q.messages = q.messages[n:]
 		case !errors.Is(err, kafka.MessageSizeTooLarge) && !errors.Is(err, kafka.RecordListTooLarge):
-			return fmt.Errorf("%s: %w", ingest.TopicRejected, err)
+			return fmt.Errorf("%s: %w", to.Topic, err)
 		case n > 1:
 			batchBytes = size / 2
 		case !q.shrinkFirst():
-			return fmt.Errorf("%s: %w: raise its max.message.bytes", ingest.TopicRejected, err)
+			return fmt.Errorf("%s: %w: raise its max.message.bytes", to.Topic, err)
 		}
 	}
-	*q = rejections{}
+	*q = Queue{}
 	return nil
 }
 
 // shrinkFirst halves the first message's value, or else drops its key and headers.
-func (q *rejections) shrinkFirst() bool {
+func (q *Queue) shrinkFirst() bool {
 	first := &q.messages[0]
 	switch {
 	case !first.stripped && first.Size() > 2*len(first.Value), !first.stripped && len(first.Value) <= smallestPart:
@@ -113,8 +112,8 @@ func (q *rejections) shrinkFirst() bool {
 	return true
 }
 
-func (p *processor) produceRejected(ctx context.Context, messages []rejection) error {
-	leaders, err := fetch.Client{Kafka: p.kafka, Topic: ingest.TopicRejected}.Leaders(ctx)
+func produce(ctx context.Context, to fetch.Client, messages []rejection) error {
+	leaders, err := to.Leaders(ctx)
 	if err != nil {
 		return err
 	}
@@ -123,8 +122,8 @@ func (p *processor) produceRejected(ctx context.Context, messages []rejection) e
 	for i := range messages {
 		records[i] = messages[i].record(&headers)
 	}
-	response, err := p.kafka.Produce(ctx, &kafka.ProduceRequest{
-		Topic: ingest.TopicRejected, Partition: int(messages[0].partition) % max(len(leaders), 1),
+	response, err := to.Kafka.Produce(ctx, &kafka.ProduceRequest{
+		Topic: to.Topic, Partition: int(messages[0].partition) % max(len(leaders), 1),
 		RequiredAcks: kafka.RequireAll, Records: kafka.NewRecordReader(records...),
 	})
 	if err != nil {

@@ -1,4 +1,4 @@
-package processor
+package health
 
 import (
 	"context"
@@ -9,7 +9,9 @@ import (
 
 const sampledPerSecond = 20
 
-// sampler passes on a few log lines a second, and says how many it left out.
+// Sampled returns a log that passes on a few lines a second, and says how many it left out.
+func Sampled(log *slog.Logger) *slog.Logger { return slog.New(&sampler{Handler: log.Handler()}) }
+
 type sampler struct {
 	slog.Handler
 

@@ -1,9 +1,11 @@
-package processor
+// Package group keeps a processor in its consumer group, and commits its offsets.
+package group
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"time"
 
@@ -11,25 +13,42 @@ import (
 
 	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/ingest/internal/balance"
+	"github.com/imaflow/imaflow/ingest/internal/fetch"
+	"github.com/imaflow/imaflow/ingest/processor/internal/health"
 )
 
 const (
-	joinBackoff  = time.Second
-	leaveTimeout = 3 * time.Second
+	joinBackoff   = time.Second
+	leaveTimeout  = 3 * time.Second
+	watchInterval = time.Second
 )
 
-// consume runs one session for each generation of the consumer group.
-func (p *processor) consume(ctx context.Context) error {
+// ErrRebalance means that a generation is over, and the group must be joined again.
+var ErrRebalance = errors.New("the consumer group is rebalancing")
+
+// Member is one processor's place in a group that reads one topic.
+type Member struct {
+	Cluster        ingest.Cluster
+	Topic          fetch.Client
+	Group          string
+	SessionTimeout time.Duration
+	Health         *health.Monitor
+	Log            *slog.Logger
+}
+
+// Run calls serve for each generation of the group, until ctx ends or serve fails.
+// The group does not move on until serve returns.
+func (m *Member) Run(ctx context.Context, serve func(*Generation) error) error {
 	connections, hangUp := context.WithCancel(context.WithoutCancel(ctx))
 	defer hangUp()
-	dialer := p.Cluster.Dialer()
+	dialer := m.Cluster.Dialer()
 	dialer.DialFunc = dialUntil(connections)
 	balancer := new(balance.RoundRobin)
 	group, err := kafka.NewConsumerGroup(kafka.ConsumerGroupConfig{
-		ID: p.Group, Brokers: p.Cluster.Brokers, Dialer: dialer, Topics: []string{ingest.TopicLogs},
+		ID: m.Group, Brokers: m.Cluster.Brokers, Dialer: dialer, Topics: []string{m.Topic.Topic},
 		GroupBalancers: []kafka.GroupBalancer{balancer}, StartOffset: kafka.FirstOffset,
-		SessionTimeout: p.SessionTimeout, HeartbeatInterval: min(p.SessionTimeout/5, time.Second),
-		RebalanceTimeout: 2 * p.SessionTimeout, JoinGroupBackoff: joinBackoff,
+		SessionTimeout: m.SessionTimeout, HeartbeatInterval: min(m.SessionTimeout/5, time.Second),
+		RebalanceTimeout: 2 * m.SessionTimeout, JoinGroupBackoff: joinBackoff,
 	})
 	if err != nil {
 		return err
@@ -40,22 +59,14 @@ func (p *processor) consume(ctx context.Context) error {
 		_ = group.Close()
 	}()
 
-	joining := p.health.task("join the group")
+	joining := m.Health.Task("join the group")
 	for joined := false; ; joined = true {
-		generation, err := p.join(ctx, group, joining, joined)
+		next, err := m.join(ctx, group, joining, joined)
 		if err != nil {
 			return err
 		}
-		if !joined {
-			p.health.started.Store(true)
-			if p.Ready != nil {
-				p.Ready()
-			}
-		}
 		ended := make(chan error)
-		s := newSession(p, generation, balancer.TakeShared())
-		// The group does not move on until this function returns.
-		generation.Start(func(current context.Context) { ended <- s.run(ctx, current) })
+		next.Start(func(current context.Context) { ended <- serve(m.newGeneration(current, next, balancer.TakeShared())) })
 		if err := <-ended; err != nil || ctx.Err() != nil {
 			return err
 		}
@@ -63,21 +74,21 @@ func (p *processor) consume(ctx context.Context) error {
 }
 
 // join waits for the next generation.
-func (p *processor) join(ctx context.Context, group *kafka.ConsumerGroup, joining *task, joinedBefore bool) (*kafka.Generation, error) {
+func (m *Member) join(ctx context.Context, group *kafka.ConsumerGroup, joining *health.Task, joinedBefore bool) (*kafka.Generation, error) {
 	for {
 		generation, err := group.Next(ctx)
 		switch {
 		case ctx.Err() != nil:
 			return nil, ctx.Err()
 		case err == nil:
-			joining.report(nil)
+			joining.Report(nil)
 			return generation, nil
 		case !joinedBefore && errors.Is(err, kafka.GroupAuthorizationFailed):
-			return nil, fmt.Errorf("this Kafka user may not join the consumer group %q: grant it Read on the group", p.Group)
+			return nil, fmt.Errorf("this Kafka user may not join the consumer group %q: grant it Read on the group", m.Group)
 		case !joinedBefore && errors.Is(err, kafka.InvalidSessionTimeout):
-			return nil, fmt.Errorf("the broker refuses a session timeout of %s: see its group.min.session.timeout.ms and group.max.session.timeout.ms", p.SessionTimeout)
+			return nil, fmt.Errorf("the broker refuses a session timeout of %s: see its group.min.session.timeout.ms and group.max.session.timeout.ms", m.SessionTimeout)
 		case !errors.Is(err, kafka.RebalanceInProgress):
-			joining.report(err)
+			joining.Report(err)
 		}
 	}
 }

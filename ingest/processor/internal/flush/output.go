@@ -1,0 +1,95 @@
+package flush
+
+import (
+	"context"
+
+	"github.com/segmentio/kafka-go"
+
+	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/internal/fetch"
+	"github.com/imaflow/imaflow/ingest/internal/progress"
+	"github.com/imaflow/imaflow/ingest/processor/internal/rejected"
+	"github.com/imaflow/imaflow/sink"
+	"github.com/imaflow/imaflow/verify"
+)
+
+// Output is all that one flush writes. It is the engine's observer.
+type Output struct {
+	sink.Buffer
+	Rejected rejected.Queue
+
+	alerts  *sink.AnomalyTopic
+	raised  []raised
+	resends []resend
+	marks   map[int32]progress.Mark
+	number  uint64
+}
+
+type raised struct {
+	kind     string
+	severity verify.Severity
+}
+
+type resend struct{ host, bootID string }
+
+func newOutput(to *Destinations, number uint64) *Output {
+	return &Output{
+		Buffer: to.Store.NewBuffer(), marks: make(map[int32]progress.Mark), number: number,
+		alerts: sink.NewAnomalyTopic(to.Brokers, to.Kafka.Transport, to.Topics.Anomalies),
+	}
+}
+
+// Anomaly implements verify.Observer.
+func (o *Output) Anomaly(a *verify.Anomaly) {
+	o.Buffer.Anomaly(a)
+	o.alerts.Anomaly(a)
+	o.raised = append(o.raised, raised{a.Kind, a.Severity})
+}
+
+// Resend implements verify.Observer.
+func (o *Output) Resend(host, bootID string) { o.resends = append(o.resends, resend{host, bootID}) }
+
+// Mark lets the flush commit a partition's progress.
+func (o *Output) Mark(partition int32, mark progress.Mark) { o.marks[partition] = mark }
+
+func (o *Output) size() int { return o.Size() + o.alerts.Size() + o.Rejected.Size() }
+
+func (o *Output) close() {
+	_, _ = o.Close(), o.alerts.Close() // What they still hold is not committed.
+}
+
+// Destinations are where outputs go.
+type Destinations struct {
+	Store   sink.Store
+	Brokers []string
+	Kafka   *kafka.Client
+	Topics  ingest.Topics
+	// Resend asks a host for its log again, without waiting for Kafka.
+	Resend func(host, bootID string)
+}
+
+// step is a part of a flush. It is repeated until it succeeds, so it must keep what it could not write.
+type step struct {
+	name string
+	do   func(context.Context) error
+}
+
+// steps keeps the order that makes a crash harmless: whatever a checkpoint or an offset says is
+// done has been written before it.
+func (o *Output) steps(to *Destinations, commit CommitFunc) []step {
+	return []step{
+		{"store rows", o.FlushRows},
+		{"publish anomalies", o.alerts.Flush},
+		{"publish rejected messages", func(ctx context.Context) error {
+			return o.Rejected.Publish(ctx, fetch.Client{Kafka: to.Kafka, Topic: to.Topics.Rejected})
+		}},
+		{"store checkpoints", func(ctx context.Context) error {
+			for _, r := range o.resends {
+				to.Resend(r.host, r.bootID)
+			}
+			o.resends = nil
+			return o.FlushCheckpoints(ctx)
+		}},
+		{"commit offsets", func(ctx context.Context) error { return commit(ctx, o.marks) }},
+	}
+}

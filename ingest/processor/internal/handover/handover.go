@@ -1,0 +1,75 @@
+// Package handover keeps a host's messages in order when it moves between partitions.
+//
+// A host moves when partitions are added, or when its producers disagree on the partitioner. Its
+// older messages may then be unread on another partition, of this or another processor. So a message
+// that may have such predecessors is held until the group has stored what is older on all other
+// partitions, and the host's checkpoint is then loaded again. Only that host waits: the partition
+// goes on, but its commit stays before the message.
+package handover
+
+import (
+	"time"
+
+	"github.com/imaflow/imaflow/ingest/internal/progress"
+	"github.com/imaflow/imaflow/verify"
+)
+
+const (
+	precautionTime = 30 * time.Second
+	// tieTime is how long to wait for messages of the very same time, which may be waiting in turn.
+	tieTime = 3 * time.Second
+)
+
+// Patience returns how long a batch may wait for the other partitions, or zero if it need not.
+func Patience(batch *verify.Batch, timeout time.Duration) time.Duration {
+	status, usable := batch.Host.Status(), batch.Unusable == nil
+	known := status.Version != 0
+	switch {
+	case known && status.Position.Partition != batch.Position.Partition,
+		usable && batch.Host.OpensGap(batch.BootID, batch.FirstRecord):
+		return timeout
+	case known && usable && (batch.FirstRecord == 1 || status.Status == verify.Broken || repeats(status, batch)):
+		// It would show no gap if the host had moved away meanwhile. That is rare, and reboots are not.
+		return min(timeout, precautionTime)
+	default:
+		return 0
+	}
+}
+
+// repeats reports whether a message goes back in the host's attested boot, or is of an earlier one.
+func repeats(status verify.HostStatus, batch *verify.Batch) bool {
+	if batch.BootID == status.BootID {
+		return batch.FirstRecord <= status.Records
+	}
+	return batch.BootID != status.PendingBootID
+}
+
+// continues reports whether nothing of the host's can come before a message. A broken log, which
+// silence may hide, can have been sent again in between.
+func continues(status verify.HostStatus, bootID string, firstRecord uint64) bool {
+	return bootID == status.BootID && firstRecord == status.Records+1 && status.Status != verify.Broken && status.Status != verify.Silent
+}
+
+// Review judges one partition's holds against one survey.
+type Review struct {
+	now, taken time.Time
+	others     progress.Horizon
+}
+
+func (r *Review) givesUp(h *hold) bool {
+	return h.size > MaxHostBytes || r.now.Sub(h.records[0].since) > h.patience
+}
+
+// othersRead reports whether every older message on the other partitions is stored or held.
+func (r *Review) othersRead(record *heldRecord) bool {
+	return r.taken.After(record.since) && r.after(r.others.Read, record)
+}
+
+// othersStored reports whether none of those that are held can be the host's.
+func (r *Review) othersStored(host string, record *heldRecord) bool {
+	return r.after(r.others.Held.Oldest(host), record)
+}
+
+func (r *Review) after(time int64, record *heldRecord) bool {
+	return time > record.Time || time == record.Time && r.now.Sub(record.since) > tieTime
+}

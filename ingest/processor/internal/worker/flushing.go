@@ -1,0 +1,70 @@
+package worker
+
+import (
+	"context"
+	"time"
+
+	"github.com/imaflow/imaflow/ingest/processor/internal/resident"
+)
+
+// urgentInterval replaces the flush interval when an alert or a handover is waiting.
+const urgentInterval = 100 * time.Millisecond
+
+// changed must be called when a host's state has changed.
+func (w *worker) changed(host *resident.Host) {
+	w.hosts.Measure(host)
+	w.flusher.Changed(host)
+}
+
+// makeRoom keeps the output and the hosts within bounds in the middle of a pass. It commits nothing.
+func (w *worker) makeRoom(ctx context.Context) error {
+	if !w.hosts.Overfull() {
+		if w.flusher.Full() {
+			return w.seal(ctx)
+		}
+		return nil
+	}
+	w.verifyRound()
+	// The second seal waits until what the first handed over is stored.
+	for seals := 0; !w.hosts.Shed(w.flusher.Stored()) && seals < 2; seals++ {
+		if err := w.seal(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// flushIfDue is called between passes.
+func (w *worker) flushIfDue(ctx context.Context) error {
+	idle := w.flusher.Idle()
+	crowded := !w.hosts.Evict(w.flusher.Stored())
+	interval := w.FlushInterval
+	if w.flusher.Urgent() || w.inbox.holding() {
+		interval = min(interval, urgentInterval)
+	}
+	if crowded || time.Since(w.markedAt) >= interval {
+		w.takeMarks()
+	}
+	if crowded || idle && w.flushDue {
+		return w.seal(ctx)
+	}
+	return nil
+}
+
+// takeMarks lets the output commit what has been handled so far, and makes it due unless it is empty.
+func (w *worker) takeMarks() {
+	for _, p := range w.inbox.partitions {
+		if mark := p.holds.Mark(p.Read, p.ReadTime); p.Read >= 0 && mark != p.marked {
+			w.flusher.Out.Mark(p.ID, mark)
+			p.marked = mark
+		}
+	}
+	if !w.flusher.Empty() {
+		w.flushDue, w.markedAt = true, time.Now()
+	}
+}
+
+func (w *worker) seal(ctx context.Context) error {
+	w.flushDue = false
+	return w.flusher.Seal(ctx)
+}
