@@ -13,7 +13,7 @@ import (
 
 type doctorCommand struct {
 	JSON     bool   `help:"Print one JSON object a check."`
-	HostRoot string `default:"/" placeholder:"DIR" help:"Where the host's proc, sys and boot are, from inside a container."`
+	HostRoot string `default:"/" placeholder:"DIR" help:"Where the host's proc, sys, boot and etc are, from inside a container."`
 	hostFlags
 }
 

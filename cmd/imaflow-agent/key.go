@@ -2,7 +2,10 @@ package main
 
 import (
 	"context"
+	"encoding/hex"
+	"fmt"
 	"os"
+	"strings"
 
 	"github.com/imaflow/imaflow/cmd/internal/flags"
 	"github.com/imaflow/imaflow/ingest/agent"
@@ -13,16 +16,31 @@ type keyFlags struct {
 	TPM                 string `default:"/dev/tpmrm0" placeholder:"PATH" help:"TPM device or swtpm socket (${default})."`
 	State               string `default:"/var/lib/imaflow-agent" placeholder:"DIR" help:"Directory for the agent's state (${default})."`
 	KeyLabel            string `placeholder:"TEXT" help:"Each label gives another attestation key: change it to rotate the key."`
-	EndorsementAuthFile string `placeholder:"FILE" help:"File that holds the password of the TPM's endorsement hierarchy, if it has one."`
+	EndorsementAuthFile string `placeholder:"FILE" help:"File that holds the password of the TPM's endorsement hierarchy, if it has one: text, or hex:DIGITS."`
 
 	Logging flags.Log `embed:""`
 }
 
 func (f *keyFlags) config() (agent.Config, error) {
-	password, err := flags.Secret("--endorsement-auth", "", f.EndorsementAuthFile)
+	password, err := f.endorsementAuth()
 	return agent.Config{
-		TPM: f.TPM, StateDir: f.State, KeyLabel: f.KeyLabel, EndorsementAuth: []byte(password), Logger: f.Logging.Logger(),
+		TPM: f.TPM, StateDir: f.State, KeyLabel: f.KeyLabel, EndorsementAuth: password, Logger: f.Logging.Logger(),
 	}, err
+}
+
+// endorsementAuth takes the prefix that tpm2-tools has for a password that is not text.
+func (f *keyFlags) endorsementAuth() ([]byte, error) {
+	text, err := flags.Secret("--endorsement-auth", "", f.EndorsementAuthFile)
+	digits, isHex := strings.CutPrefix(text, "hex:")
+	if !isHex {
+		return []byte(text), err
+	}
+	password, err := hex.DecodeString(strings.TrimPrefix(strings.Join(strings.Fields(digits), ""), "0x"))
+	if err != nil {
+		// The decoder's error would quote part of the secret.
+		return nil, fmt.Errorf("--endorsement-auth-file: in %s, hex: must be followed by pairs of hex digits", f.EndorsementAuthFile)
+	}
+	return password, nil
 }
 
 type keyCommand struct {

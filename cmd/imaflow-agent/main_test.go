@@ -98,3 +98,21 @@ func TestCommands(t *testing.T) {
 	run(program.ExitUnusable, "control character", "run", "--host", "a\tb")
 	run(program.ExitUnusable, "negative", "run", "--quote-interval=-1s")
 }
+
+func TestEndorsementPasswordInHex(t *testing.T) {
+	host, file := swtpm.Start(t, "sha256"), filepath.Join(t.TempDir(), "password")
+	if output, err := exec.Command(fixture.Tool(t, "tpm2_changeauth"), "-T", "swtpm:path="+host.Socket, "-c", "e", "hex:61ff0d0a").CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	for content, want := range map[string]string{
+		"hex:61ff0d0a": "PUBLIC KEY", "\ufeffhex:0x61FF0D0A\r\n": "PUBLIC KEY", "a\xff\r\n": "missing or wrong", "hex:61f": "pairs of hex digits",
+	} {
+		if err := os.WriteFile(file, []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		output, _ := exec.Command(servers.Binary(t, "imaflow-agent"), "key", "--tpm", host.Socket, "--state", t.TempDir(), "--endorsement-auth-file", file).CombinedOutput()
+		if !strings.Contains(string(output), want) {
+			t.Errorf("%q: want %q in %s", content, want, output)
+		}
+	}
+}

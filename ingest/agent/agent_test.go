@@ -37,6 +37,7 @@ func TestHosts(t *testing.T) {
 		"empty-log":        emptyLog,
 		"killed":           killed,
 		"newer-state":      newerState,
+		"tpm-cleared":      tpmCleared,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -177,6 +178,30 @@ func reboot(h *host) {
 		h.awaitAttested(true)
 	}
 	h.awaitAnomalies()
+}
+
+// tpmCleared sets the TPM's count of boots back, which only a new key mends.
+func tpmCleared(h *host) {
+	h.Reboot()
+	h.Reboot()
+	h.once()
+	h.awaitAttested(true)
+	h.Use(func(device transport.TPM) {
+		_, err := tpm2.Clear{AuthHandle: tpm2.TPMRHPlatform}.Execute(device)
+		check(h.t, err)
+	})
+	h.Reboot()
+	h.once()
+	h.awaitAnomalies("tpm_clock_regressed")
+
+	h.config.KeyLabel = "after the clear"
+	key, err := agent.Key(h.t.Context(), h.config)
+	check(h.t, err)
+	check(h.t, os.WriteFile(h.keyFile(), key.PEM, 0o600))
+	time.Sleep(time.Second) // A processor looks at a key file at most this often.
+	h.once()
+	h.awaitAttested(true)
+	h.awaitAnomalies("tpm_clock_regressed")
 }
 
 func resend(h *host) {

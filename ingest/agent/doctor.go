@@ -4,13 +4,12 @@ import (
 	"bytes"
 	"compress/gzip"
 	"context"
+	"crypto"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
-	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/imaflow/imaflow/decode"
@@ -44,15 +43,12 @@ type Check struct {
 }
 
 const (
-	dmRule = "measure func=CRITICAL_DATA label=device-mapper template=ima-buf"
-	dmFix  = "boot with ima_policy=critical_data, or, if the host loads its own policy, add this rule and load it " +
-		"in the initramfs before any device is set up: " + dmRule
 	keyChanged    = "the attestation key is not the one that imaflow-agent key last printed"
 	keyChangedFix = "give both commands the same --key-label and --tpm, or run imaflow-agent key and enrol the host again"
 )
 
 // Diagnose checks that a host is ready for Run, and changes nothing. System is the host's root
-// file system, in which it reads proc, sys and boot.
+// file system, in which it reads proc, sys, boot and etc.
 func Diagnose(ctx context.Context, config Config, system fs.FS) ([]Check, error) {
 	config, err := config.withDefaults()
 	if err != nil {
@@ -64,6 +60,7 @@ func Diagnose(ctx context.Context, config Config, system fs.FS) ([]Check, error)
 	d.checkDevices()
 	d.checkDuplicates()
 	d.checkTPM(ctx)
+	d.checkReplay(ctx)
 	d.checkState()
 	d.checkBrokers(ctx)
 	return d.checks, nil
@@ -79,6 +76,9 @@ type doctor struct {
 	request  tpm.Request
 	dmEvents int
 	devices  map[string]bool
+
+	// quotedBank is zero unless the TPM gave a quote.
+	quotedBank crypto.Hash
 }
 
 func (d *doctor) add(name string, outcome Outcome, detail, fix string) {
@@ -108,18 +108,25 @@ func (d *doctor) readLog() (records uint64, err error) {
 		return 0, err
 	}
 	defer log.Close()
-	var batch decode.Batch
-	for more := true; more; log.Advance() {
-		if more, err = log.Fill(batchSize); err != nil {
-			return 0, err
-		}
-		if err := batch.Unmarshal(log.Pending()); err != nil {
-			return 0, err
-		}
-		d.noteDevices(batch.Records)
+	if err := readToEnd(log, d.noteDevices); err != nil {
+		return 0, err
 	}
 	d.request = tpm.Request{LogPCRs: tpm.PCRs(log.PCRs()), BootAggregate: log.BootAggregate()}
 	return log.Records(), nil
+}
+
+func readToEnd(log *follow.Log, take func([]decode.Record)) (err error) {
+	var batch decode.Batch
+	for more := true; more; log.Advance() {
+		if more, err = log.Fill(batchSize); err != nil {
+			return err
+		}
+		if err := batch.Unmarshal(log.Pending()); err != nil {
+			return err
+		}
+		take(batch.Records)
+	}
+	return nil
 }
 
 func (d *doctor) noteDevices(records []decode.Record) {
@@ -134,58 +141,6 @@ func (d *doctor) noteDevices(records []decode.Record) {
 			d.devices[string(event.Device.Name)], d.devices[string(event.NewName)] = true, true
 		}
 	}
-}
-
-func (d *doctor) checkPolicy() {
-	// Only a kernel built with CONFIG_IMA_READ_POLICY shows its policy.
-	if policy, err := os.ReadFile(filepath.Join(filepath.Dir(d.Log), "policy")); err == nil {
-		if problem := policyProblem(string(policy)); problem != "" {
-			d.add("policy", Failed, problem, dmFix)
-		} else {
-			d.add("policy", Passed, "a rule measures device-mapper", "")
-		}
-		return
-	}
-	cmdline, _ := fs.ReadFile(d.system, "proc/cmdline")
-	switch {
-	case len(d.devices) > 0:
-		d.add("policy", Passed, "the log holds device-mapper events", "")
-	case slices.Contains(optionValues(strings.Fields(string(cmdline)), "ima_policy"), "critical_data"):
-		d.add("policy", Passed, "the kernel was booted with ima_policy=critical_data", "")
-	default:
-		d.add("policy", Failed, "the policy cannot be read, and neither the log nor the kernel's command line shows that it measures device-mapper", dmFix)
-	}
-}
-
-// policyProblem judges the first rule that applies to device-mapper, as the kernel does.
-func policyProblem(policy string) string {
-	for line := range strings.Lines(policy) {
-		rule := strings.Fields(line)
-		labels, templates := optionValues(rule, "label"), optionValues(rule, "template")
-		if !slices.Contains(rule, "func=CRITICAL_DATA") || len(labels) > 0 && !slices.Contains(labels, "device-mapper") {
-			continue
-		}
-		switch {
-		case rule[0] == "dont_measure":
-			return "a dont_measure rule excludes device-mapper"
-		case rule[0] != "measure":
-			continue
-		case len(templates) > 0 && !slices.Contains(templates, "ima-buf") && !slices.Contains(templates, "buf"):
-			return fmt.Sprintf("the device-mapper rule has the template %q, which leaves the tables out of the log", strings.Join(templates, "|"))
-		}
-		return ""
-	}
-	return "no rule measures device-mapper"
-}
-
-// optionValues returns the values of every NAME=A|B among the words.
-func optionValues(words []string, name string) (values []string) {
-	for _, word := range words {
-		if value, ok := strings.CutPrefix(strings.ReplaceAll(word, `"`, ""), name+"="); ok {
-			values = append(values, strings.Split(value, "|")...)
-		}
-	}
-	return values
 }
 
 func (d *doctor) checkDevices() {
@@ -213,11 +168,15 @@ func (d *doctor) checkDuplicates() {
 	switch {
 	case err != nil:
 		d.add("duplicates", Warned, "the kernel's configuration is not in /boot or /proc; most kernels drop repeated records", fix)
-	case bytes.Contains(config, []byte("\nCONFIG_IMA_DISABLE_HTABLE=y")):
+	case hasOption(config, "CONFIG_IMA_DISABLE_HTABLE"):
 		d.add("duplicates", Passed, "the kernel logs repeated records; if every host's does, give the processors --duplicates-logged", "")
 	default:
 		d.add("duplicates", Warned, "the kernel drops repeated records, so a return to an earlier table is not logged", fix)
 	}
+}
+
+func hasOption(kernelConfig []byte, name string) bool {
+	return bytes.Contains(kernelConfig, []byte("\n"+name+"=y"))
 }
 
 func (d *doctor) kernelConfig() ([]byte, error) {
@@ -242,6 +201,9 @@ func (d *doctor) checkTPM(ctx context.Context) {
 	if err == nil {
 		quote, err = device.Quote(ctx, d.request)
 	}
+	if err == nil {
+		d.quotedBank = banks[0].Hash
+	}
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		d.add("tpm", Failed, err.Error(), "enable the TPM 2.0 in the firmware, or give the virtual machine one; until then the host is unattested")
@@ -249,6 +211,10 @@ func (d *doctor) checkTPM(ctx context.Context) {
 		d.add("tpm", Failed, err.Error(), "run the agent as root or in the group tss")
 	case errors.Is(err, tpm.ErrNotExtended):
 		d.add("tpm", Failed, err.Error(), "boot a kernel with the TPM's driver built in, not as a module")
+	case errors.Is(err, tpm.ErrPassword):
+		d.add("tpm", Failed, err.Error(), "put the password in the file that --endorsement-auth-file names; write one that is not plain text as hex:DIGITS")
+	case errors.Is(err, tpm.ErrDisabled):
+		d.add("tpm", Failed, err.Error(), "enable it in the firmware, which may call it attestation; if a program disabled it, reboot")
 	case err != nil:
 		d.add("tpm", Failed, err.Error(), "check that --tpm names a working TPM 2.0, best /dev/tpmrm0")
 	case state.KeyChanged(d.StateDir, quote.Key.PEM):

@@ -47,6 +47,11 @@ func (a *agent) openLog() error {
 	if !sameBoot {
 		a.state, a.resendWanted = state.State{Host: a.Host, BootID: bootID}, false
 	}
+	// A processor has dropped the records that came with a key whose quotes it refused.
+	if label := a.state.KeyLabel; label != nil && *label != a.KeyLabel {
+		a.state.Sent = follow.Mark{}
+	}
+	a.state.KeyLabel = &a.KeyLabel
 	if a.log, err = follow.Open(a.Log, a.state.Sent); err != nil {
 		return err
 	}

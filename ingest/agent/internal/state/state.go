@@ -30,6 +30,8 @@ type State struct {
 	Version int    `json:"version"`
 	Host    string `json:"host"`
 	BootID  string `json:"boot_id"`
+	// KeyLabel is the label of the key that has quoted. It is nil in the states of the first release.
+	KeyLabel *string `json:"key_label,omitempty"`
 	// Sent is how far Kafka has acknowledged the log.
 	Sent   follow.Mark `json:"sent"`
 	Resend Resend      `json:"resend,omitzero"`

@@ -30,6 +30,12 @@ type TPM struct {
 	name  tpm2.TPM2BName
 }
 
+// The ways in which the endorsement hierarchy refuses to derive a key.
+var (
+	ErrPassword = errors.New("the endorsement hierarchy's password is missing or wrong")
+	ErrDisabled = errors.New("the endorsement hierarchy is disabled")
+)
+
 // Key is the public half of the attestation key.
 type Key struct{ TPM2B, PEM []byte }
 
@@ -102,9 +108,12 @@ func (t *TPM) load(conn transport.TPM) (tpm2.TPMHandle, error) {
 		PrimaryHandle: tpm2.AuthHandle{Handle: tpm2.TPMRHEndorsement, Auth: tpm2.PasswordAuth(t.EndorsementAuth)},
 		InPublic:      tpm2.New2B(template(t.KeyLabel)),
 	}.Execute(conn)
-	if errors.Is(err, tpm2.TPMRCBadAuth) || errors.Is(err, tpm2.TPMRCAuthFail) {
-		return 0, fmt.Errorf("the endorsement hierarchy's password is missing or wrong (see --endorsement-auth-file): %w", err)
-	} else if err != nil {
+	switch {
+	case errors.Is(err, tpm2.TPMRCBadAuth) || errors.Is(err, tpm2.TPMRCAuthFail):
+		return 0, fmt.Errorf("%w (see --endorsement-auth-file): %w", ErrPassword, err)
+	case errors.Is(err, tpm2.TPMRCHierarchy):
+		return 0, fmt.Errorf("%w: %w", ErrDisabled, err)
+	case err != nil:
 		return 0, fmt.Errorf("create the attestation key: %w", err)
 	}
 	if t.key, err = publicKey(created.OutPublic); err != nil {

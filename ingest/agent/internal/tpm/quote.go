@@ -3,6 +3,9 @@ package tpm
 import (
 	"bytes"
 	"context"
+	"crypto"
+	_ "crypto/sha1" // For Bank.Hash.
+	_ "crypto/sha512"
 	"errors"
 	"fmt"
 	"math/bits"
@@ -16,8 +19,11 @@ import (
 type PCRs uint64
 
 const (
-	imaPCR   PCRs = 1 << 10
-	bootPCRs PCRs = 1<<10 - 1
+	imaPCR PCRs = 1 << 10
+	// aggregatePCRs are those that boot_aggregate hashes.
+	aggregatePCRs PCRs = 1<<10 - 1
+	// bootPCRs add those that a unified kernel image and shim use.
+	bootPCRs PCRs = 1<<15 - 1
 
 	quoteAttempts = 5
 )
@@ -25,18 +31,18 @@ const (
 // Bank is an active PCR bank.
 type Bank struct {
 	Name string
+	Hash crypto.Hash
 	alg  tpm2.TPMAlgID
-	size int
 	pcrs PCRs
 }
 
 // knownBanks is in order of preference. Every kernel has SHA-256 built in, whereas the wider banks
 // may get only padded SHA-1.
 var knownBanks = []Bank{
-	{Name: "sha256", alg: tpm2.TPMAlgSHA256, size: 32},
-	{Name: "sha384", alg: tpm2.TPMAlgSHA384, size: 48},
-	{Name: "sha512", alg: tpm2.TPMAlgSHA512, size: 64},
-	{Name: "sha1", alg: tpm2.TPMAlgSHA1, size: 20},
+	{Name: "sha256", alg: tpm2.TPMAlgSHA256, Hash: crypto.SHA256},
+	{Name: "sha384", alg: tpm2.TPMAlgSHA384, Hash: crypto.SHA384},
+	{Name: "sha512", alg: tpm2.TPMAlgSHA512, Hash: crypto.SHA512},
+	{Name: "sha1", alg: tpm2.TPMAlgSHA1, Hash: crypto.SHA1},
 }
 
 // ErrNotExtended means that the kernel keeps its log without this TPM. A quote would look like tampering.
@@ -80,7 +86,25 @@ func (t *TPM) Updates(ctx context.Context) (count uint32, err error) {
 	return count, err
 }
 
-// Quote signs the log's PCRs in the best bank, and PCRs 0 to 9 in the bank of boot_aggregate.
+// Values returns PCRs of the best bank, by index.
+func (t *TPM) Values(ctx context.Context, pcrs PCRs) (values map[uint32][]byte, err error) {
+	err = t.use(ctx, func(conn transport.TPM) error {
+		banks, err := activeBanks(conn)
+		if err != nil {
+			return err
+		}
+		bank := banks[0].only(pcrs)
+		list, err := readValues(conn, bank)
+		values = make(map[uint32][]byte, len(list))
+		for rest := bank.pcrs; len(list) > 0; rest, list = rest&(rest-1), list[1:] {
+			values[uint32(bits.TrailingZeros64(uint64(rest)))] = list[0]
+		}
+		return err
+	})
+	return values, err
+}
+
+// Quote signs PCRs 0 to 14 and the log's in the best bank, and PCRs 0 to 9 in the bank of boot_aggregate.
 func (t *TPM) Quote(ctx context.Context, request Request) (quote *Quote, err error) {
 	err = t.use(ctx, func(conn transport.TPM) error {
 		banks, err := activeBanks(conn)
@@ -91,57 +115,71 @@ func (t *TPM) Quote(ctx context.Context, request Request) (quote *Quote, err err
 			return err
 		}
 		selection, others := choose(banks, request)
-		return t.withKey(conn, func(key tpm2.AuthHandle) error {
-			quote, err = steadyQuote(conn, tpm2.Quote{
-				SignHandle:     key,
-				QualifyingData: tpm2.TPM2BData{Buffer: request.QualifyingData},
-				InScheme:       tpm2.TPMTSigScheme{Scheme: tpm2.TPMAlgNull},
-				PCRSelect:      selection,
-			}, others)
-			return err
-		})
+		quote, err = t.steadyQuote(conn, request.QualifyingData, selection, others...)
+		return err
 	})
-	if err != nil {
-		return nil, err
-	}
-	quote.Key = t.key
-	return quote, nil
+	return quote, err
 }
 
-// choose returns what to quote, and the part of it whose values must be sent along.
-func choose(banks []Bank, request Request) (selection tpm2.TPMLPCRSelection, others Bank) {
-	replayed := banks[0].only(request.LogPCRs | imaPCR)
-	boot := max(0, slices.IndexFunc(banks, func(b Bank) bool { return b.size == len(request.BootAggregate) }))
-	others = banks[boot].only(bootPCRs &^ request.LogPCRs)
-	if boot == 0 {
-		replayed.pcrs |= others.pcrs
-		return selectionOf(replayed), others
+// Sign returns a quote of no PCR. It vouches for the qualifying data, and can attest no record.
+func (t *TPM) Sign(ctx context.Context, qualifyingData []byte) (quote *Quote, err error) {
+	err = t.use(ctx, func(conn transport.TPM) error {
+		quote, err = t.quote(conn, qualifyingData, tpm2.TPMLPCRSelection{})
+		return err
+	})
+	return quote, err
+}
+
+// choose returns what to quote, and the parts of it whose values must be sent along.
+func choose(banks []Bank, request Request) (selection tpm2.TPMLPCRSelection, others []Bank) {
+	replayed := request.LogPCRs | imaPCR
+	quoted, others := []Bank{banks[0].only(replayed | bootPCRs)}, []Bank{banks[0].only(bootPCRs &^ replayed)}
+	if i := slices.IndexFunc(banks, func(b Bank) bool { return b.Hash.Size() == len(request.BootAggregate) }); i > 0 {
+		aggregated := banks[i].only(aggregatePCRs &^ replayed)
+		quoted, others = append(quoted, aggregated), append(others, aggregated)
 	}
-	return selectionOf(replayed, others), others
+	return selectionOf(quoted...), others
 }
 
 // steadyQuote repeats a quote until the other PCRs stood still across it. Values that do not
-// belong to their quote would look like tampering.
-func steadyQuote(conn transport.TPM, command tpm2.Quote, others Bank) (*Quote, error) {
+// belong to their quote would look like tampering. They are read while no key is loaded, because
+// the kernel's resource manager swaps a loaded key in and out around every command.
+func (t *TPM) steadyQuote(conn transport.TPM, qualifyingData []byte, selection tpm2.TPMLPCRSelection, others ...Bank) (*Quote, error) {
 	before, err := listValues(conn, others)
 	if err != nil {
 		return nil, err
 	}
 	for range quoteAttempts {
-		response, err := command.Execute(conn)
-		if err != nil {
-			return nil, fmt.Errorf("quote: %w", err)
-		}
-		after, err := listValues(conn, others)
+		quote, err := t.quote(conn, qualifyingData, selection)
 		if err != nil {
 			return nil, err
 		}
-		if bytes.Equal(before, after) {
-			return &Quote{Attest: response.Quoted.Bytes(), Signature: tpm2.Marshal(response.Signature), PCRValues: after}, nil
+		if quote.PCRValues, err = listValues(conn, others); err != nil {
+			return nil, err
 		}
-		before = after
+		if bytes.Equal(before, quote.PCRValues) {
+			return quote, nil
+		}
+		before = quote.PCRValues
 	}
-	return nil, fmt.Errorf("PCRs 0 to 9 changed during each of %d quotes", quoteAttempts)
+	return nil, fmt.Errorf("the boot's PCRs changed during each of %d quotes", quoteAttempts)
+}
+
+func (t *TPM) quote(conn transport.TPM, qualifyingData []byte, selection tpm2.TPMLPCRSelection) (quote *Quote, err error) {
+	err = t.withKey(conn, func(key tpm2.AuthHandle) error {
+		response, err := tpm2.Quote{
+			SignHandle:     key,
+			QualifyingData: tpm2.TPM2BData{Buffer: qualifyingData},
+			InScheme:       tpm2.TPMTSigScheme{Scheme: tpm2.TPMAlgNull},
+			PCRSelect:      selection,
+		}.Execute(conn)
+		if err != nil {
+			return fmt.Errorf("quote: %w", err)
+		}
+		quote = &Quote{Attest: response.Quoted.Bytes(), Signature: tpm2.Marshal(response.Signature), Key: t.key}
+		return nil
+	})
+	return quote, err
 }
 
 func checkExtended(conn transport.TPM, bank Bank, bootAggregate []byte) error {
@@ -178,14 +216,19 @@ func activeBanks(conn transport.TPM) ([]Bank, error) {
 	return banks, nil
 }
 
-func listValues(conn transport.TPM, bank Bank) ([]byte, error) {
-	values, err := readValues(conn, bank)
+func listValues(conn transport.TPM, banks []Bank) ([]byte, error) {
 	var text []byte
-	for _, value := range values {
-		text = fmt.Appendf(text, "%s:%d=%x,", bank.Name, bits.TrailingZeros64(uint64(bank.pcrs)), value)
-		bank.pcrs &= bank.pcrs - 1
+	for _, bank := range banks {
+		values, err := readValues(conn, bank)
+		if err != nil {
+			return nil, err
+		}
+		for _, value := range values {
+			text = fmt.Appendf(text, "%s:%d=%x,", bank.Name, bits.TrailingZeros64(uint64(bank.pcrs)), value)
+			bank.pcrs &= bank.pcrs - 1
+		}
 	}
-	return bytes.TrimSuffix(text, []byte(",")), err
+	return bytes.TrimSuffix(text, []byte(",")), nil
 }
 
 // readValues returns the bank's PCRs in rising order. A TPM gives at most eight at a time, lowest first.

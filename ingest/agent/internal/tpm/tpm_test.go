@@ -3,6 +3,7 @@ package tpm
 import (
 	"bytes"
 	"crypto/sha256"
+	"encoding/binary"
 	"encoding/hex"
 	"errors"
 	"io/fs"
@@ -10,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -89,10 +91,13 @@ func TestQuoteAgreesWithTPM2Tools(t *testing.T) {
 		log              PCRs
 		selection, other string
 	}{
-		{"sha1,sha256", 32, 1<<10 | 1<<11, "sha256:0,1,2,3,4,5,6,7,8,9,10,11", "sha256:0,1,2,3,4,5,6,7,8,9"},
-		{"sha256,sha512", 64, 1 << 10, "sha256:10+sha512:0,1,2,3,4,5,6,7,8,9", "sha512:0,1,2,3,4,5,6,7,8,9"},
-		{"sha1,sha384", 32, 1<<8 | 1<<40, "sha384:0,1,2,3,4,5,6,7,8,9,10", "sha384:0,1,2,3,4,5,6,7,9"},
-		{"sha1", 20, 0, "sha1:0,1,2,3,4,5,6,7,8,9,10", "sha1:0,1,2,3,4,5,6,7,8,9"},
+		{"sha1,sha256", 32, 1<<10 | 1<<11, "sha256:0,1,2,3,4,5,6,7,8,9,10,11,12,13,14", "sha256:0,1,2,3,4,5,6,7,8,9,12,13,14"},
+		{
+			"sha256,sha512", 64, 1 << 10, "sha256:0,1,2,3,4,5,6,7,8,9,10,11,12,13,14+sha512:0,1,2,3,4,5,6,7,8,9",
+			"sha256:0,1,2,3,4,5,6,7,8,9,11,12,13,14+sha512:0,1,2,3,4,5,6,7,8,9",
+		},
+		{"sha1,sha384", 32, 1<<8 | 1<<40, "sha384:0,1,2,3,4,5,6,7,8,9,10,11,12,13,14", "sha384:0,1,2,3,4,5,6,7,9,11,12,13,14"},
+		{"sha1", 20, 0, "sha1:0,1,2,3,4,5,6,7,8,9,10,11,12,13,14", "sha1:0,1,2,3,4,5,6,7,8,9,11,12,13,14"},
 	} {
 		t.Run(c.banks, func(t *testing.T) {
 			host := swtpm.Start(t, strings.Split(c.banks, ",")...)
@@ -107,10 +112,12 @@ func TestQuoteAgreesWithTPM2Tools(t *testing.T) {
 			if digest := sha256.Sum256(must(os.ReadFile(values))); !bytes.HasSuffix(quote.Attest, digest[:]) {
 				t.Errorf("the quote is not over %s", c.selection)
 			}
-			bank, _, _ := strings.Cut(c.other, ":")
 			var want []string
-			for _, m := range regexp.MustCompile(`(\d+) *: 0x(\w+)`).FindAllStringSubmatch(tool(t, host, "tpm2_pcrread", c.other), -1) {
-				want = append(want, bank+":"+m[1]+"="+strings.ToLower(m[2]))
+			for other := range strings.SplitSeq(c.other, "+") {
+				bank, _, _ := strings.Cut(other, ":")
+				for _, m := range regexp.MustCompile(`(\d+) *: 0x(\w+)`).FindAllStringSubmatch(tool(t, host, "tpm2_pcrread", other), -1) {
+					want = append(want, bank+":"+m[1]+"="+strings.ToLower(m[2]))
+				}
 			}
 			if string(quote.PCRValues) != strings.Join(want, ",") {
 				t.Errorf("values are %s, want %s", quote.PCRValues, want)
@@ -157,17 +164,40 @@ func TestQuoteIsRepeatedWhenAValueMoves(t *testing.T) {
 	host := swtpm.Start(t, "sha256")
 	host.Use(func(conn transport.TPM) {
 		bank := must(activeBanks(conn))[0].only(1 << 4)
-		err := new(TPM).withKey(conn, func(key tpm2.AuthHandle) error {
-			m := &meddler{TPM: conn}
-			quote := must(steadyQuote(m, tpm2.Quote{SignHandle: key, PCRSelect: selectionOf(bank)}, bank))
-			digest := sha256.Sum256(must(hex.DecodeString(strings.TrimPrefix(string(quote.PCRValues), "sha256:4="))))
-			if m.quotes != 2 || !bytes.HasSuffix(quote.Attest, digest[:]) {
-				t.Errorf("after %d quotes, %s and %x", m.quotes, quote.PCRValues, quote.Attest)
-			}
-			return nil
-		})
-		if err != nil {
-			t.Fatal(err)
+		m := &meddler{TPM: conn}
+		quote := must(new(TPM).steadyQuote(m, nil, selectionOf(bank), bank))
+		digest := sha256.Sum256(must(hex.DecodeString(strings.TrimPrefix(string(quote.PCRValues), "sha256:4="))))
+		if m.quotes != 2 || !bytes.HasSuffix(quote.Attest, digest[:]) {
+			t.Errorf("after %d quotes, %s and %x", m.quotes, quote.PCRValues, quote.Attest)
+		}
+	})
+}
+
+// recorder notes each command's code.
+type recorder struct {
+	transport.TPM
+	commands []tpm2.TPMCC
+}
+
+func (r *recorder) Send(command []byte) ([]byte, error) {
+	r.commands = append(r.commands, tpm2.TPMCC(binary.BigEndian.Uint32(command[6:])))
+	return r.TPM.Send(command)
+}
+
+func TestTheKeyIsLoadedForTheQuoteAlone(t *testing.T) {
+	host := swtpm.Start(t, "sha256")
+	device := &TPM{Path: host.Socket}
+	must(device.Key(t.Context()))
+	host.Use(func(conn transport.TPM) {
+		r := &recorder{TPM: conn}
+		selection, others := choose(must(activeBanks(conn)), Request{})
+		must(device.steadyQuote(r, nil, selection, others...))
+		want := []tpm2.TPMCC{
+			tpm2.TPMCCPCRRead, tpm2.TPMCCPCRRead, tpm2.TPMCCGetCapability,
+			tpm2.TPMCCContextLoad, tpm2.TPMCCQuote, tpm2.TPMCCFlushContext, tpm2.TPMCCPCRRead, tpm2.TPMCCPCRRead,
+		}
+		if !slices.Equal(r.commands, want) {
+			t.Errorf("commands are %x, want %x", r.commands, want)
 		}
 	})
 }
