@@ -22,6 +22,8 @@ const (
 	maxHeaders     = 64
 	// No log gets this far, and sums of record numbers below it cannot overflow.
 	maxFirstRecord = 1 << 48
+	// maxKeptBuffer stops a Message that is reused from keeping the room of a firmware log.
+	maxKeptBuffer = 16 << 10
 )
 
 type header int
@@ -37,6 +39,11 @@ const (
 	headerBeacon
 	headerPCRValues
 	headerKey
+	headerFirmwareLog
+	headerCmdline
+	headerLive
+	headerLiveQuote
+	headerLiveSignature
 	headerCount
 )
 
@@ -55,6 +62,12 @@ var headerSpecs = [headerCount]struct {
 	headerBeacon:      {"beacon", 256},
 	headerPCRValues:   {"pcr-values", 16384},
 	headerKey:         {"key", 4096},
+	// With a batch of records, these still fit in one Kafka message.
+	headerFirmwareLog:   {"firmware-log", 384 << 10},
+	headerCmdline:       {"cmdline", 48 << 10},
+	headerLive:          {"live", 256 << 10},
+	headerLiveQuote:     {"live-quote", 4096},
+	headerLiveSignature: {"live-signature", 4096},
 }
 
 // Message is one message on TopicLogs. Fields that it does not carry are nil.
@@ -76,6 +89,11 @@ type Message struct {
 	PCRValues []byte
 	// Key is the TPM2B_PUBLIC of the quote's key, for trust on first use.
 	Key []byte
+	// FirmwareLog is binary_bios_measurements and Cmdline is /proc/cmdline, each plain or compressed.
+	FirmwareLog, Cmdline []byte
+	// Live is a report of the devices' present status, plain or compressed. LiveQuote and
+	// LiveSignature are a second quote, which binds it to Quote.
+	Live, LiveQuote, LiveSignature []byte
 
 	decoded []byte
 }
@@ -93,6 +111,12 @@ func (m *Message) Headers() []kafka.Header {
 		headerBeacon:      m.Beacon,
 		headerPCRValues:   m.PCRValues,
 		headerKey:         base64.StdEncoding.AppendEncode(nil, m.Key),
+
+		headerFirmwareLog:   base64.StdEncoding.AppendEncode(nil, m.FirmwareLog),
+		headerCmdline:       base64.StdEncoding.AppendEncode(nil, m.Cmdline),
+		headerLive:          base64.StdEncoding.AppendEncode(nil, m.Live),
+		headerLiveQuote:     base64.StdEncoding.AppendEncode(nil, m.LiveQuote),
+		headerLiveSignature: base64.StdEncoding.AppendEncode(nil, m.LiveSignature),
 	}
 	headers := make([]kafka.Header, 0, headerCount)
 	for h, value := range values {
@@ -107,6 +131,9 @@ func (m *Message) Headers() []kafka.Header {
 // the next call. After an error, Host and BootID are still set if they were usable.
 func (m *Message) Unmarshal(key, value []byte, headers []kafka.Header) error {
 	host, bootID := m.Host, m.BootID
+	if cap(m.decoded) > maxKeptBuffer {
+		m.decoded = nil
+	}
 	*m = Message{Records: value, decoded: m.decoded[:0]}
 	if err := checkID("host id (the message's key)", key, maxHostID); err != nil {
 		return err
@@ -134,7 +161,10 @@ func (m *Message) Unmarshal(key, value []byte, headers []kafka.Header) error {
 		return err
 	}
 	m.Banks, m.Beacon, m.PCRValues = text[headerBanks], text[headerBeacon], text[headerPCRValues]
-	return m.decodeEvidence(&text)
+	if err := m.decodeEvidence(&text); err != nil {
+		return err
+	}
+	return m.decodeAttachments(&text)
 }
 
 func (m *Message) decodeEvidence(text *[headerCount][]byte) error {
@@ -147,6 +177,19 @@ func (m *Message) decodeEvidence(text *[headerCount][]byte) error {
 	m.Nonce, nonceErr = m.decode(text, headerNonce, hex.AppendDecode)
 	m.Key, keyErr = m.decode(text, headerKey, appendBase64)
 	return cmp.Or(quoteErr, signatureErr, nonceErr, keyErr)
+}
+
+func (m *Message) decodeAttachments(text *[headerCount][]byte) error {
+	if text[headerLive] != nil && (text[headerQuote] == nil || text[headerLiveQuote] == nil || text[headerLiveSignature] == nil) {
+		return errors.New("the live header needs the quote, live-quote and live-signature headers")
+	}
+	var firmwareErr, cmdlineErr, liveErr, quoteErr, signatureErr error
+	m.FirmwareLog, firmwareErr = m.decode(text, headerFirmwareLog, appendBase64)
+	m.Cmdline, cmdlineErr = m.decode(text, headerCmdline, appendBase64)
+	m.Live, liveErr = m.decode(text, headerLive, appendBase64)
+	m.LiveQuote, quoteErr = m.decode(text, headerLiveQuote, appendBase64)
+	m.LiveSignature, signatureErr = m.decode(text, headerLiveSignature, appendBase64)
+	return cmp.Or(firmwareErr, cmdlineErr, liveErr, quoteErr, signatureErr)
 }
 
 func (m *Message) decode(text *[headerCount][]byte, h header, appendDecoded func(dst, src []byte) ([]byte, error)) ([]byte, error) {

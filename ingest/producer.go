@@ -59,11 +59,21 @@ func (p *Producer) Send(ctx context.Context, messages ...Message) error {
 	return nil
 }
 
+// Check returns the error with which Send would refuse a message, and sends nothing.
+func (p *Producer) Check(m Message) error {
+	_, err := p.encode(&m)
+	return err
+}
+
 // Close releases the producer's connections.
 func (p *Producer) Close() { p.logs.Close() }
 
 func (p *Producer) encode(m *Message) (kafka.Message, error) {
-	record := kafka.Message{Key: []byte(m.Host), Value: []byte{}, Headers: m.Headers()}
+	packed, err := p.packAttachments(*m)
+	if err != nil {
+		return kafka.Message{}, err
+	}
+	record := kafka.Message{Key: []byte(m.Host), Value: []byte{}, Headers: packed.Headers()}
 	// What a processor would reject is better refused here, where the sender sees why.
 	if err := new(Message).Unmarshal(record.Key, nil, record.Headers); err != nil {
 		return record, err

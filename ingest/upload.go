@@ -13,7 +13,7 @@ const maxUploadBatch = 512 << 10
 
 // Upload says how to send a saved log.
 type Upload struct {
-	// Message gives the host, the boot, the banks and the quote. Its other fields are not used.
+	// Message gives the host, the boot, the banks, and the quote with what accompanies it. Its other fields are not used.
 	Message
 	// QuotedRecords is how many records the quote covers. Zero sends it with the last batch.
 	QuotedRecords uint64

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -26,6 +27,10 @@ type Config struct {
 	Log string
 	// BootIDFile holds the boot id: /proc/sys/kernel/random/boot_id.
 	BootIDFile string
+	// FirmwareLog is the firmware's log: tpm0/binary_bios_measurements beside the directory of Log.
+	FirmwareLog string
+	// CmdlineFile holds the kernel's command line: /proc/cmdline.
+	CmdlineFile string
 	// StateDir keeps the agent's place: /var/lib/imaflow-agent.
 	StateDir string
 
@@ -63,6 +68,8 @@ func (c Config) withDefaults() (Config, error) {
 	}
 	c.Log = cmp.Or(c.Log, "/sys/kernel/security/ima/binary_runtime_measurements")
 	c.BootIDFile = cmp.Or(c.BootIDFile, "/proc/sys/kernel/random/boot_id")
+	c.FirmwareLog = cmp.Or(c.FirmwareLog, filepath.Join(filepath.Dir(c.Log), "../tpm0/binary_bios_measurements"))
+	c.CmdlineFile = cmp.Or(c.CmdlineFile, "/proc/cmdline")
 	c.StateDir = cmp.Or(c.StateDir, "/var/lib/imaflow-agent")
 	c.TPM = cmp.Or(c.TPM, "/dev/tpmrm0")
 	c.PollInterval = cmp.Or(c.PollInterval, time.Second)

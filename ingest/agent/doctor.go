@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"strings"
 
 	"github.com/imaflow/imaflow/decode"
@@ -61,6 +60,7 @@ func Diagnose(ctx context.Context, config Config, system fs.FS) ([]Check, error)
 	d.checkDuplicates()
 	d.checkTPM(ctx)
 	d.checkReplay(ctx)
+	d.checkFirmwareLog()
 	d.checkState()
 	d.checkBrokers(ctx)
 	return d.checks, nil

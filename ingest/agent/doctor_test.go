@@ -30,6 +30,7 @@ func TestDiagnose(t *testing.T) {
 	config := Config{
 		Cluster: ingest.Cluster{Brokers: []string{broker.Brokers}},
 		Host:    "localhost", TPM: host.Socket + ".absent", Log: host.Log, BootIDFile: host.BootIDFile, StateDir: t.TempDir(),
+		FirmwareLog: host.BootIDFile, // Only its presence and size are checked.
 	}
 	system := fstest.MapFS{
 		"proc/sys/kernel/osrelease": {Data: []byte("6.12\n")},

@@ -19,8 +19,9 @@ const (
 func (a *agent) poll(ctx context.Context) {
 	limited, cancel := context.WithTimeout(ctx, pollTimeout)
 	defer cancel()
-	resend, err := a.control.Poll(limited, a.state.BootID)
-	a.resendWanted = a.resendWanted || resend
+	asked, err := a.control.Poll(limited, a.state.BootID)
+	a.resendWanted = a.resendWanted || asked.Resend
+	a.boot.wanted = a.boot.wanted || asked.FirmwareLog
 	a.polled, a.nextPoll = time.Now(), soonerThan(a.ControlInterval)
 	if ctx.Err() == nil {
 		a.polling.report(a.Logger, err, "no beacons or resend requests", "reading the control topic again")

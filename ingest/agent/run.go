@@ -36,6 +36,7 @@ type agent struct {
 	// state is the present one, and saved the one in the directory.
 	state, saved state.State
 	resendWanted bool
+	boot         bootRequests
 
 	polled           time.Time
 	nextPoll         time.Time
@@ -164,6 +165,9 @@ func (a *agent) step(ctx context.Context, due bool) error {
 			return err
 		}
 		due = true
+	}
+	if a.boot.answer(a.ResendInterval, time.Now()) {
+		a.state.BootSent, due = false, true
 	}
 	if due || a.quotedPlainNonce && a.control.Beacon(a.MaxBeaconAge) != nil {
 		return a.ship(ctx)

@@ -82,7 +82,7 @@ func (a *agent) ship(ctx context.Context) error {
 	if overtaken {
 		evidence = ingest.Message{}
 	}
-	if err := a.send(ctx, evidence); err != nil {
+	if err := a.sendLast(ctx, evidence); err != nil {
 		return err
 	}
 	a.quotedPlainNonce, a.rechecks = evidence.Nonce != nil, 0
@@ -93,6 +93,19 @@ func (a *agent) ship(ctx context.Context) error {
 	if overtaken {
 		a.nextMessage = soonerThan(a.PollInterval)
 	}
+	return nil
+}
+
+// sendLast sends the last batch with the quote, and whatever else is owed to the processors.
+func (a *agent) sendLast(ctx context.Context, m ingest.Message) error {
+	if !a.state.BootSent || a.log.Done().Records == 0 {
+		m.FirmwareLog, m.Cmdline = a.readBoot()
+	}
+	if err := a.send(ctx, m); err != nil {
+		return err
+	}
+	a.state.BootSent = true
+	a.saving.report(a.Logger, a.save(), "a restart will send records again", "saving the state again")
 	return nil
 }
 
@@ -153,6 +166,7 @@ func (a *agent) send(ctx context.Context, m ingest.Message) error {
 	m.Host, m.BootID = a.Host, a.state.BootID
 	m.FirstRecord, m.Records = a.log.Done().Records+1, a.log.Pending()
 	if m.FirstRecord == 1 {
+		a.state.BootSent = false
 		// Without a TPM the default serves, and quoting reports the error.
 		if banks, err := a.tpm.Banks(ctx); err == nil {
 			m.Banks = []byte(banks[0].Name)

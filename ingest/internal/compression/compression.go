@@ -55,6 +55,9 @@ func detect(src []byte) codec {
 	return plain
 }
 
+// IsCompressed reports whether data starts as a compressed stream does.
+func IsCompressed(data []byte) bool { return detect(data) != plain }
+
 func (c codec) unsupported() error {
 	return fmt.Errorf("%s compression is not supported: unpack it first, or use zstd, gzip or S2/Snappy", c)
 }
@@ -107,7 +110,7 @@ func (d *Decoder) Decompress(dst, src []byte, limit int) (out []byte, err error)
 	d.source.Reset(nil)
 	switch {
 	case len(out) > limit || errors.Is(err, zstd.ErrDecoderSizeExceeded):
-		return nil, fmt.Errorf("the decompressed records are %w of %d bytes", ErrTooLarge, limit)
+		return nil, fmt.Errorf("the decompressed data is %w of %d bytes", ErrTooLarge, limit)
 	case err != nil:
 		return nil, c.explain(err, d.zstdLimit)
 	}

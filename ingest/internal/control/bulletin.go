@@ -16,6 +16,16 @@ type bulletin struct {
 	Version int      `json:"version"`
 	Beacon  string   `json:"beacon"`
 	Resend  []string `json:"resend,omitempty"`
+	// FirmwareLog has tags like those of Resend. Agents that do not know the field ignore it.
+	FirmwareLog []string `json:"firmware_log,omitempty"`
+}
+
+// Requests are what processors ask of one boot of one host.
+type Requests struct {
+	// Resend asks for the IMA log from record 1.
+	Resend bool
+	// FirmwareLog asks for the firmware log and the kernel's command line.
+	FirmwareLog bool
 }
 
 // resendTag names one boot of one host in few bytes, and without showing the fleet its id.

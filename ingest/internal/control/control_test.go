@@ -3,6 +3,7 @@ package control
 import (
 	"bytes"
 	"encoding/hex"
+	"encoding/json"
 	"fmt"
 	"os/exec"
 	"slices"
@@ -93,9 +94,32 @@ func (c channel) subscribe(host string, answered Position) *Subscriber {
 
 func (c channel) asked(s *Subscriber, bootID string) bool {
 	c.Helper()
-	resend, err := s.Poll(c.Context(), bootID)
+	asked, err := s.Poll(c.Context(), bootID)
 	c.check(err)
-	return resend
+	return asked.Resend
+}
+
+func TestARequestForTheFirmwareLogIsNoResend(t *testing.T) {
+	c := newChannel(t, 1)
+	c.WantFirmwareLog("a", "1")
+	c.WantFirmwareLog("both", "1")
+	c.Resend("both", "1")
+	c.check(c.Publish(t.Context(), false))
+	for host, want := range map[string]Requests{"a": {FirmwareLog: true}, "both": {Resend: true, FirmwareLog: true}, "other": {}} {
+		if got, err := c.subscribe(host, Position{}).Poll(t.Context(), "1"); err != nil || got != want {
+			t.Errorf("%s is asked %+v, %v", host, got, err)
+		}
+	}
+	// The first release reads only bulletins of version 1, and only these fields.
+	c.check(c.topic.Read(t.Context(), 0, 0, 1<<20, func(_ int64, value []byte) {
+		var old struct {
+			Version int
+			Resend  []string
+		}
+		if err := json.Unmarshal(value, &old); err != nil || old.Version != 1 || !slices.Equal(old.Resend, []string{resendTag("both", "1")}) {
+			t.Errorf("%s: %v", value, err)
+		}
+	}))
 }
 
 func TestARequestReachesOneBootOfOneHostOnce(t *testing.T) {

@@ -27,9 +27,15 @@ type Publisher struct {
 	secret []byte
 
 	mu sync.Mutex
-	// waiting holds the boot to ask each host for, and order those hosts, oldest request first.
-	waiting map[string]string
-	order   []string
+	// waiting holds the boot that each wish is about, and order those wishes, oldest first.
+	waiting map[wish]string
+	order   []wish
+}
+
+// wish is one thing that is wanted of a host: its firmware log, or else a resend.
+type wish struct {
+	host        string
+	firmwareLog bool
 }
 
 // NewPublisher returns a publisher of beacons made with the secret.
@@ -37,22 +43,29 @@ func NewPublisher(cluster ingest.Cluster, secret []byte) *Publisher {
 	return &Publisher{
 		topic:   topic.Open(cluster.Brokers, cluster.Transport(), ingest.TopicControl),
 		secret:  secret,
-		waiting: make(map[string]string),
+		waiting: make(map[wish]string),
 	}
 }
 
 // Resend queues a request that the host send this boot's log again. Any goroutine may call it, and
 // it does not wait for Kafka. A host has one place in the queue, so it cannot crowd out others.
-func (p *Publisher) Resend(host, bootID string) {
+func (p *Publisher) Resend(host, bootID string) { p.queue(request{wish{host: host}, bootID}) }
+
+// WantFirmwareLog queues a request for this boot's firmware log and command line, as Resend does.
+func (p *Publisher) WantFirmwareLog(host, bootID string) {
+	p.queue(request{wish{host: host, firmwareLog: true}, bootID})
+}
+
+func (p *Publisher) queue(r request) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if _, queued := p.waiting[host]; !queued {
+	if _, queued := p.waiting[r.wish]; !queued {
 		if len(p.order) >= maxWaiting {
 			return
 		}
-		p.order = append(p.order, host)
+		p.order = append(p.order, r.wish)
 	}
-	p.waiting[host] = bootID
+	p.waiting[r.wish] = r.bootID
 }
 
 // Run publishes a beacon at once and then about every interval, and requests as they come, until
@@ -101,19 +114,26 @@ func (p *Publisher) Publish(ctx context.Context, everywhere bool) error {
 		if err := p.write(ctx, partition, beacon, requests); err != nil {
 			failures = append(failures, err)
 			for _, r := range requests {
-				p.Resend(r.host, r.bootID)
+				p.queue(r)
 			}
 		}
 	}
 	return errors.Join(failures...)
 }
 
-type request struct{ host, bootID string }
+type request struct {
+	wish
+	bootID string
+}
 
 func (p *Publisher) write(ctx context.Context, partition int, beacon string, requests []request) error {
 	b := bulletin{Version: bulletinVersion, Beacon: beacon}
 	for _, r := range requests {
-		b.Resend = append(b.Resend, resendTag(r.host, r.bootID))
+		if tag := resendTag(r.host, r.bootID); r.firmwareLog {
+			b.FirmwareLog = append(b.FirmwareLog, tag)
+		} else {
+			b.Resend = append(b.Resend, tag)
+		}
 	}
 	value, err := json.Marshal(b)
 	if err != nil {
@@ -134,14 +154,14 @@ func (p *Publisher) take(partitions int) [][]request {
 	defer p.mu.Unlock()
 	taken := make([][]request, partitions)
 	rest := p.order[:0]
-	for _, host := range p.order {
-		partition := topic.PartitionOf([]byte(host), partitions)
+	for _, w := range p.order {
+		partition := topic.PartitionOf([]byte(w.host), partitions)
 		if len(taken[partition]) == maxRequests {
-			rest = append(rest, host)
+			rest = append(rest, w)
 			continue
 		}
-		taken[partition] = append(taken[partition], request{host, p.waiting[host]})
-		delete(p.waiting, host)
+		taken[partition] = append(taken[partition], request{w, p.waiting[w]})
+		delete(p.waiting, w)
 	}
 	p.order = rest
 	return taken

@@ -56,17 +56,17 @@ func (s *Subscriber) Beacon(maxAge time.Duration) []byte {
 	return s.beacon
 }
 
-// Poll reads what is new, and reports whether it asks for this boot's log again.
-func (s *Subscriber) Poll(ctx context.Context, bootID string) (resend bool, err error) {
+// Poll reads what is new, and returns what it asks of this boot.
+func (s *Subscriber) Poll(ctx context.Context, bootID string) (asked Requests, err error) {
 	started := time.Now()
 	partitions, err := s.topic.Partitions(ctx)
 	if err != nil {
-		return false, err
+		return asked, err
 	}
 	partition := topic.PartitionOf([]byte(s.host), partitions)
 	first, end, err := s.topic.Bounds(ctx, partition)
 	if err != nil {
-		return false, err
+		return asked, err
 	}
 	if partition != s.next.Partition || s.next.Offset > end {
 		s.next, s.polled = Position{Partition: partition}, time.Time{}
@@ -85,13 +85,16 @@ func (s *Subscriber) Poll(ctx context.Context, bootID string) (resend bool, err 
 				return
 			}
 			s.keep([]byte(b.Beacon), offset >= unread)
-			resend = resend || offset >= unread && slices.Contains(b.Resend, tag)
+			if offset >= unread {
+				asked.Resend = asked.Resend || slices.Contains(b.Resend, tag)
+				asked.FirmwareLog = asked.FirmwareLog || slices.Contains(b.FirmwareLog, tag)
+			}
 		})
 	}
 	if err == nil && s.next.Offset >= end {
 		s.polled = started
 	}
-	return resend, err
+	return asked, err
 }
 
 // keep dates a beacon on this host's clock, which may be wrong: one that has appeared since the

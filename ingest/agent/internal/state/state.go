@@ -33,8 +33,10 @@ type State struct {
 	// KeyLabel is the label of the key that has quoted. It is nil in the states of the first release.
 	KeyLabel *string `json:"key_label,omitempty"`
 	// Sent is how far Kafka has acknowledged the log.
-	Sent   follow.Mark `json:"sent"`
-	Resend Resend      `json:"resend,omitzero"`
+	Sent follow.Mark `json:"sent"`
+	// BootSent is whether the firmware log and the command line have followed record 1.
+	BootSent bool   `json:"boot_sent,omitempty"`
+	Resend   Resend `json:"resend,omitzero"`
 }
 
 // Resend describes the last time that the log was started again.

@@ -1,18 +1,7 @@
 # The guest's side of deploy/rigs/vm/run, which times the lines that this prints.
-. /data/settings
-export IMAFLOW_BROKERS=127.0.0.1:$PORT IMAFLOW_HOST=guest
-
-# The broker advertises a loopback address, so the guest's loopback leads to QEMU's one forwarded port.
-modprobe -a virtio_net dm-verity dm-crypt xts ecb
-ip link set lo up
-ip link set eth0 up
-ip address add 10.0.2.15/24 dev eth0
-nc -ll -p "$PORT" -e nc 10.0.2.100 "$PORT" &
-
-start_agent() {
-	/data/imaflow-agent run &
-	agent=$!
-}
+. /data/lib.sh
+set_up_policy ima-policy
+connect
 
 # The pauses are uneven so that changes fall at different points of the agent's polling.
 pause() { sleep "4.$((RANDOM % 10))"; }
@@ -37,7 +26,7 @@ wait $agent
 for n in $(seq "$TRIALS"); do
 	secret=$(disk 1)
 	echo "$secret" >"/tmp/disk$n"
-	create "crypt$n" "0 2048 crypt aes-xts-plain64 $(head -c 64 /dev/urandom | xxd -p -c 64) 0 $secret 0" || fail "cannot create crypt$n"
+	must create "crypt$n" "$(crypt_table "$secret")"
 done
 start_agent
 pause
