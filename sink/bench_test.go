@@ -10,8 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ClickHouse/clickhouse-go/v2"
-
 	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/verify"
 )
@@ -114,7 +112,7 @@ func roundOf(d *database, hosts int) (round func(), records int) {
 }
 
 func TestBufferingAllocatesNothing(t *testing.T) {
-	d := &database{columnBuffer: (&ClickHouse{options: &clickhouse.Options{}}).NewBuffer().(*columnBuffer)}
+	d := newDatabase(t)
 	round, _ := roundOf(d, 3)
 	present := device(origin("a", 1), 1, 1, "a", linear("7:0"), target("x", "nul=\x00"))
 	file := &verify.Measurement{Content: &decode.Content{Name: []byte("/bin/sh")}}

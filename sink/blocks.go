@@ -3,6 +3,7 @@ package sink
 import (
 	"github.com/imaflow/imaflow/sink/internal/column"
 	"github.com/imaflow/imaflow/sink/internal/rows"
+	"github.com/imaflow/imaflow/sink/internal/schema"
 )
 
 // blocks holds the next insert into each table that a processor writes.
@@ -19,12 +20,13 @@ type blocks struct {
 	rowCount int
 }
 
-func newBlocks() *blocks {
+func newBlocks(access *schema.Access) *blocks {
+	branches := access.HasPart("branches")
 	b := &blocks{
 		events:       rows.NewEvents(),
 		measurements: rows.NewMeasurements(),
-		devices:      rows.NewDevices(),
-		watermarks:   rows.NewWatermarks(),
+		devices:      rows.NewDevices(branches),
+		watermarks:   rows.NewWatermarks(branches),
 		anomalies:    rows.NewAnomalies(),
 		hosts:        rows.NewHosts(),
 	}

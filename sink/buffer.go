@@ -26,15 +26,23 @@ type columnBuffer struct {
 
 // NewBuffer implements Store. Buffers share their memory, and a flush gives it back.
 func (c *ClickHouse) NewBuffer() Buffer {
-	return &columnBuffer{blocks: newBlocks(), conn: c.newConn(), server: describe(c.options), access: c.access}
+	return &columnBuffer{blocks: newBlocks(c.access), conn: c.newConn(), server: describe(c.options), access: c.access}
 }
 
-func (b *columnBuffer) Event(e *verify.Event)             { b.events.Append(e) }
-func (b *columnBuffer) Measurement(m *verify.Measurement) { b.measurements.Append(m) }
-func (b *columnBuffer) Device(d *verify.DeviceState)      { b.devices.Append(d) }
-func (b *columnBuffer) Watermark(w *verify.Watermark)     { b.watermarks.Append(w) }
-func (b *columnBuffer) Anomaly(a *verify.Anomaly)         { b.anomalies.Append(a) }
-func (b *columnBuffer) Resend(_, _ string)                {}
+func (b *columnBuffer) Event(e *verify.Event) {
+	b.events.Append(e)
+	b.watermarks.Announce(&e.Origin, e.PCR)
+}
+
+func (b *columnBuffer) Measurement(m *verify.Measurement) {
+	b.measurements.Append(m)
+	b.watermarks.Announce(&m.Origin, m.PCR)
+}
+
+func (b *columnBuffer) Device(d *verify.DeviceState)  { b.devices.Append(d) }
+func (b *columnBuffer) Watermark(w *verify.Watermark) { b.watermarks.Append(w) }
+func (b *columnBuffer) Anomaly(a *verify.Anomaly)     { b.anomalies.Append(a) }
+func (b *columnBuffer) Resend(_, _ string)            {}
 
 func (b *columnBuffer) Checkpoint(h *verify.Host) {
 	status := h.Status()

@@ -67,7 +67,7 @@ func OpenClickHouse(ctx context.Context, config Config) (*ClickHouse, error) {
 
 // reportLacks says once what this user cannot use, of all that was added since schema version 1.
 func (c *ClickHouse) reportLacks(log *slog.Logger) {
-	for _, block := range newBlocks().all() {
+	for _, block := range newBlocks(c.access).all() {
 		if c.access.CanRead(block.Table) && !c.access.CanWrite(block.Table) {
 			c.access.Lack("table "+block.Table, "needs GRANT INSERT")
 		}

@@ -3,7 +3,6 @@ package sink
 import (
 	"bytes"
 	"log/slog"
-	"slices"
 	"strings"
 	"testing"
 
@@ -46,12 +45,13 @@ func TestAnUpgradeUnderTheGrantsOfVersion1(t *testing.T) {
 		}
 	}
 	processor, log := openLogged(t, admin.login("processor"))
-	if strings.Count(log, "\n") != min(1, len(processor.store.access.Lacks)) {
-		t.Errorf("lacks %q, and logs %q", processor.store.access.Lacks, log)
+	if strings.Count(log, "\n") != 1 || !strings.Contains(log, "schema part branches: needs GRANT ALTER") {
+		t.Errorf("logged %q", log)
 	}
 	carriesOn(processor, "uefi-6.12")
 
-	// Someone with more rights finishes the migration while that processor runs.
+	// Someone with more rights finishes the migration while that processor, which writes
+	// only the columns of version 1, runs on.
 	if _, log := openLogged(t, admin.config); log != "" {
 		t.Error(log)
 	}
@@ -88,15 +88,6 @@ func TestAProcessorThatMayUseOnlyTheTablesOfVersion1(t *testing.T) {
 		admin.expect("attested", "SELECT status FROM hosts WHERE host = {host:String}", "host="+capture)
 		open(t, admin.config) // In the second round the tables exist.
 	}
-}
-
-func TestAProcessorOfVersion1CanStillInsert(t *testing.T) {
-	d := newDatabase(t)
-	inserts := slices.DeleteFunc(statements(t, "sink", "testdata", "schema-v1.sql"), func(s string) bool { return !strings.HasPrefix(s, "INSERT") })
-	for _, insert := range inserts {
-		d.rows(insert)
-	}
-	d.expect("attested true", "SELECT DISTINCT host_status, attested FROM devices")
 }
 
 func TestSomeoneElsesTableOnlyHoldsBackItsPart(t *testing.T) {

@@ -8,7 +8,7 @@ CREATE DATABASE IF NOT EXISTS imaflow;
 -- A processor migrates, appends and reads. It cannot drop a table or change a row in place.
 CREATE ROLE IF NOT EXISTS imaflow_processor;
 GRANT SELECT, INSERT, CREATE TABLE, CREATE VIEW, ALTER TTL ON imaflow.* TO imaflow_processor;
-GRANT DROP VIEW, ALTER ADD COLUMN, ALTER ADD INDEX, ALTER ORDER BY, ALTER SETTINGS ON imaflow.* TO imaflow_processor;
+GRANT DROP VIEW, ALTER ADD COLUMN, ALTER ORDER BY, ALTER SETTINGS ON imaflow.* TO imaflow_processor;
 GRANT TABLE ENGINE ON MergeTree TO imaflow_processor;
 GRANT TABLE ENGINE ON ReplacingMergeTree TO imaflow_processor;
 
@@ -30,6 +30,15 @@ GRANT SELECT ON imaflow.watermark_rows TO imaflow_analyst;
 GRANT SELECT(host, version, boot_id, generation, stream, records, attested_records, doubtful, pending_boot_id, status,
     last_seen, quoted, fresh, key_source, key_fingerprint, kafka_partition, kafka_offset, deadline) ON imaflow.host_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.host_deadlines TO imaflow_analyst;
+
+-- A migration replaces these views. A recent server swaps each with a temporary one, which it
+-- counts as dropping both. Servers before 24.10 refuse the last statement: leave it out there.
+GRANT DROP TABLE ON imaflow.dm_events TO imaflow_processor;
+GRANT DROP TABLE ON imaflow.dm_targets TO imaflow_processor;
+GRANT DROP TABLE ON imaflow.devices TO imaflow_processor;
+GRANT DROP TABLE ON imaflow.devices_latest TO imaflow_processor;
+GRANT DROP TABLE ON imaflow.measurements TO imaflow_processor;
+GRANT DROP TABLE ON imaflow._tmp_replace_* TO imaflow_processor;
 
 -- GRANT CLUSTER ON *.* TO imaflow_processor;
 -- GRANT SYSTEM SYNC REPLICA ON imaflow.* TO imaflow_processor;

@@ -10,7 +10,7 @@ import (
 type Devices struct {
 	column.Block
 	origin                                    origin
-	id, version                               column.UInt64
+	id, version, fork                         column.UInt64
 	saved, present, certain, merged, complete column.Bool
 	name, uuid, hash, inactiveHash            column.String
 	major, minor, numTargets                  column.UInt32
@@ -19,15 +19,19 @@ type Devices struct {
 	candidates                                column.Array
 	targets                                   targets
 	scratch                                   []byte
+	branches                                  bool
 }
 
-// NewDevices returns an empty block.
-func NewDevices() *Devices {
-	c := &Devices{Block: column.Block{Table: "device_rows"}}
+// NewDevices returns an empty block. With branches, it has the column of that part of the schema.
+func NewDevices(branches bool) *Devices {
+	c := &Devices{Block: column.Block{Table: "device_rows"}, branches: branches}
 	c.candidates.Items = &c.candidate
 	c.origin.addTo(&c.Block)
 	c.Add("id", &c.id)
 	c.Add("version", &c.version)
+	if branches {
+		c.Add("fork", &c.fork)
+	}
 	c.Add("saved", &c.saved)
 	c.Add("present", &c.present)
 	c.Add("certain", &c.certain)
@@ -54,6 +58,9 @@ func NewDevices() *Devices {
 func (c *Devices) Append(d *verify.DeviceState) {
 	c.origin.append(&d.Origin, d.Record, d.PCR)
 	c.id.Append(d.ID)
+	if c.branches {
+		c.fork.Append(fork(&d.Origin))
+	}
 	c.saved.Append(d.ValidBefore != 0)
 	if d.ValidBefore != 0 {
 		c.version.Append(d.ValidBefore)
@@ -82,6 +89,14 @@ func (c *Devices) Append(d *verify.DeviceState) {
 	c.targets.append(d.Targets)
 }
 
+// fork is zero for a stream's first branch, as it is in the rows of schema version 1.
+func fork(o *verify.Origin) uint64 {
+	if o.Branch == o.Stream {
+		return 0
+	}
+	return o.Branch
+}
+
 func (c *Devices) appendBeneath(t *decode.Target) {
 	c.scratch = c.scratch[:0]
 	for device := range t.DataDevices() {
@@ -105,32 +120,4 @@ func (c *Devices) appendCommon(t *decode.Target) {
 func (c *Devices) appendText(to *column.String, text []byte) {
 	c.scratch = appendEscaped(c.scratch[:0], text)
 	to.Append(c.scratch[:len(c.scratch)-1])
-}
-
-// Watermarks is the next insert into watermark_rows.
-type Watermarks struct {
-	column.Block
-	host                   column.String
-	stream, branch, record column.UInt64
-	pcr                    column.UInt32
-}
-
-// NewWatermarks returns an empty block.
-func NewWatermarks() *Watermarks {
-	c := &Watermarks{Block: column.Block{Table: "watermark_rows"}}
-	c.Add("host", &c.host)
-	c.Add("stream", &c.stream)
-	c.Add("branch", &c.branch)
-	c.Add("pcr", &c.pcr)
-	c.Add("record", &c.record)
-	return c
-}
-
-// Append adds a row.
-func (c *Watermarks) Append(w *verify.Watermark) {
-	c.host.AppendString(w.Host)
-	c.stream.Append(w.Stream)
-	c.branch.Append(w.Branch)
-	c.pcr.Append(w.PCR)
-	c.record.Append(w.Record)
 }

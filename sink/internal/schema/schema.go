@@ -101,7 +101,7 @@ func (l Layout) Statements(version int) ([]string, error) {
 }
 
 func (l Layout) scripts() (*template.Template, error) {
-	functions := template.FuncMap{"onCluster": l.OnCluster, "engine": l.engine}
+	functions := template.FuncMap{"onCluster": l.OnCluster, "engine": l.engine, "list": func(items ...string) []string { return items }}
 	return template.New("").Funcs(functions).ParseFS(files, "v1.sql", "v2/*.sql")
 }
 

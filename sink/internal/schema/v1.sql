@@ -163,7 +163,7 @@ FROM host_rows FINAL
 COMMENT 'imaflow';
 
 CREATE VIEW IF NOT EXISTS dm_events {{onCluster}} AS
-SELECT e.host AS host, boot_id, generation, e.record AS record, time, event, name, uuid, major, minor,
+{{block "dm_events" .}}SELECT e.host AS host, boot_id, generation, e.record AS record, time, event, name, uuid, major, minor,
     {{template "hash" "if(empty(hash), inactive_hash, hash)"}} AS table_hash,
     if(event = 'dm_table_load', '', {{template "hash" "hash"}}) AS active_table_hash,
     {{template "hash" "inactive_hash"}} AS inactive_table_hash,
@@ -174,11 +174,11 @@ SELECT e.host AS host, boot_id, generation, e.record AS record, time, event, nam
     toBool({{template "covered" "e.record"}}) AS attested,
     e.pcr AS pcr, e.stream AS stream
 FROM event_rows AS e FINAL
-{{template "watermark" "e"}}
+{{template "watermark" "e"}}{{end}}
 COMMENT 'imaflow';
 
 CREATE VIEW IF NOT EXISTS dm_targets {{onCluster}} AS
-SELECT t.host AS host, boot_id, generation, t.record AS record, time, event, name, uuid, major, minor,
+{{block "dm_targets" .}}SELECT t.host AS host, boot_id, generation, t.record AS record, time, event, name, uuid, major, minor,
     {{template "hash" "hash"}} AS table_hash,
     num_targets, target_index, target_begin, target_len,
     {{template "type" "shape"}} AS target_name,
@@ -198,16 +198,16 @@ FROM (
     ARRAY JOIN lines.number AS target_index, lines.first AS target_begin, lines.length AS target_len,
         lines.cut AS truncated, lines.shape AS shape, lines.fields AS fields
 ) AS t
-{{template "watermark" "t"}}
+{{template "watermark" "t"}}{{end}}
 COMMENT 'imaflow';
 
 CREATE VIEW IF NOT EXISTS measurements {{onCluster}} AS
-SELECT m.host AS host, boot_id, generation, m.record AS record, time, name, algorithm, lower(hex(sum)) AS digest,
+{{block "measurements" .}}SELECT m.host AS host, boot_id, generation, m.record AS record, time, name, algorithm, lower(hex(sum)) AS digest,
     template, buffer, has_signature, violation, digest_ok,
     toBool(NOT violation AND {{template "covered" "m.record"}}) AS attested,
     m.pcr AS pcr, m.stream AS stream
 FROM measurement_rows AS m FINAL
-{{template "watermark" "m"}}
+{{template "watermark" "m"}}{{end}}
 COMMENT 'imaflow';
 
 -- Of an anomaly's copies the first attested one stands, or else the first.
@@ -230,7 +230,7 @@ COMMENT 'imaflow';
 
 -- While the record that displaced a saved row is unattested, the saved row stands in for the latest.
 CREATE VIEW IF NOT EXISTS devices {{onCluster}} AS
-SELECT {{template "device"}},
+{{block "devices" .}}SELECT {{template "device"}},
     toBool(d.saved OR d.record <= ifNull(w.attested_to, 0)) AS attested,
     toBool({{template "certain"}} AND NOT d.saved) AS certain,
     d.saved AS pending,
@@ -238,17 +238,17 @@ SELECT {{template "device"}},
 FROM device_rows AS d FINAL
 {{template "current"}}
 LEFT JOIN (SELECT host, stream, id, max(version) AS displaced_by FROM device_rows WHERE saved GROUP BY host, stream, id) AS s
-    ON d.host = s.host AND d.stream = s.stream AND d.id = s.id
-WHERE NOT d.merged AND if(d.saved, d.version > ifNull(w.attested_to, 0), ifNull(s.displaced_by, 0) <= ifNull(w.attested_to, 0))
+    ON d.host = s.host AND d.stream = s.stream AND d.id = s.id{{end}}
+WHERE NOT d.merged AND {{block "stands" .}}if(d.saved, d.version > ifNull(w.attested_to, 0), ifNull(s.displaced_by, 0) <= ifNull(w.attested_to, 0)){{end}}
 COMMENT 'imaflow';
 
 CREATE VIEW IF NOT EXISTS devices_latest {{onCluster}} AS
-SELECT {{template "device"}},
+{{block "devices_latest" .}}SELECT {{template "device"}},
     toBool(d.record <= ifNull(w.attested_to, 0)) AS attested,
     toBool({{template "certain"}}) AS certain,
     {{template "table"}}
 FROM device_rows AS d FINAL
-{{template "current"}}
+{{template "current"}}{{end}}
 WHERE NOT d.saved AND NOT d.merged
 COMMENT 'imaflow';
 
