@@ -29,7 +29,7 @@ const (
 	signaturesOnly
 )
 
-// job is what such a process measures.
+// job is what such a process measures. Under --beside, older commits read it too.
 type job struct {
 	Plan   measure.Plan
 	Floor  floor
@@ -38,12 +38,19 @@ type job struct {
 
 func (s *session) inMemory(name string, j job, env ...string) side {
 	j.Engine.Allocate = s.Break == "allocation"
+	if j.Floor != wholeEngine {
+		return side{name: name, run: s.child(s.current, j, env)}
+	}
+	return s.ours(name, func(t *tree) repeater { return s.child(t, j, env) })
+}
+
+func (s *session) child(t *tree, j job, env []string) repeater {
 	var requests io.WriteCloser
 	var samples *json.Decoder
 	var stderr bytes.Buffer
 	wait := func() error { return nil }
 	launch := sync.OnceValue(func() error {
-		self, err := os.Executable()
+		self, err := t.speed()
 		if err != nil {
 			return err
 		}
@@ -65,7 +72,7 @@ func (s *session) inMemory(name string, j job, env ...string) side {
 		s.afterRow(func() { _ = wait() })
 		return cmd.Start()
 	})
-	return side{name, func(profile string) (sample measure.Sample, err error) {
+	return func(profile string) (sample measure.Sample, err error) {
 		if err := launch(); err != nil {
 			return sample, err
 		}
@@ -77,7 +84,7 @@ func (s *session) inMemory(name string, j job, env ...string) side {
 			return sample, fmt.Errorf("%w\n%s", err, tail(&stderr))
 		}
 		return sample, nil
-	}}
+	}
 }
 
 func serveIfChild() {

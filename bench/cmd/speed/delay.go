@@ -72,7 +72,7 @@ func (s *session) alertDelays(fleet *bench.Fleet, warm, messages []bench.Message
 	if err := servers.send(warm); err != nil {
 		return nil, err
 	}
-	p, err := s.startProcessor(servers, keys, s.profilePath("alerts", 1))
+	p, err := s.startProcessor(s.current, servers, keys, s.profilePath("alerts", 1))
 	if err != nil {
 		return nil, err
 	}

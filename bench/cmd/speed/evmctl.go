@@ -22,7 +22,7 @@ func (s *session) evmctl(messages []bench.Message) side {
 	if err == nil {
 		err = os.WriteFile(log+".pcrs", pcrFile(messages), 0o600)
 	}
-	return side{"evmctl", func(string) (measure.Sample, error) {
+	return side{name: "evmctl", run: func(string) (measure.Sample, error) {
 		if err != nil {
 			return measure.Sample{}, err
 		}

@@ -40,27 +40,33 @@ func (s *session) verifyFile(name string, w *measure.Workload) side {
 		}
 		args = append(args, "--"+flag, log+"."+flag)
 	}
-	binary, buildErr := s.imaflow()
-	return side{name, func(profile string) (measure.Sample, error) {
-		if err := errors.Join(err, buildErr); err != nil {
-			return measure.Sample{}, err
+	return s.ours(name, func(t *tree) repeater {
+		binary, buildErr := t.imaflow()
+		return func(profile string) (measure.Sample, error) {
+			if err := errors.Join(err, buildErr); err != nil {
+				return measure.Sample{}, err
+			}
+			return s.attestAll(binary, profiled(profile, args), records)
 		}
-		p, err := output(s.command(binary, profiled(profile, args)...))
-		if err != nil {
-			return measure.Sample{}, err
-		}
-		var report struct {
-			Attested int `json:"attested_records"`
-		}
-		if err := json.Unmarshal(p.stdout.Bytes(), &report); err != nil {
-			return measure.Sample{}, err
-		}
-		if report.Attested != records {
-			return measure.Sample{}, fmt.Errorf("%d of %d records attested", report.Attested, records)
-		}
-		p.sample.Records = records
-		return p.sample, nil
-	}}
+	})
+}
+
+func (s *session) attestAll(binary string, args []string, records int) (measure.Sample, error) {
+	p, err := output(s.command(binary, args...))
+	if err != nil {
+		return measure.Sample{}, err
+	}
+	var report struct {
+		Attested int `json:"attested_records"`
+	}
+	if err := json.Unmarshal(p.stdout.Bytes(), &report); err != nil {
+		return measure.Sample{}, err
+	}
+	if report.Attested != records {
+		return measure.Sample{}, fmt.Errorf("%d of %d records attested", report.Attested, records)
+	}
+	p.sample.Records = records
+	return p.sample, nil
 }
 
 // profiled adds the flag that imaflow has when built with the tag "profile".

@@ -45,7 +45,7 @@ func keylimeRow(s *session) ([]line, error) {
 		CPU     time.Duration
 		Refused int
 	}
-	r, err := s.compare(s.inMemory("engine", job{Plan: plan}), side{"keylime", func(string) (measure.Sample, error) {
+	r, err := s.compare(s.inMemory("engine", job{Plan: plan}), side{name: "keylime", run: func(string) (measure.Sample, error) {
 		cmd := s.command(python, "-I", "-c", keylimeScript)
 		cmd.Stdin = bytes.NewReader(input)
 		p, err := output(cmd)

@@ -5,6 +5,7 @@
 //	go run ./bench/cmd/speed                       every row
 //	go run ./bench/cmd/speed --list                the rows' names
 //	go run ./bench/cmd/speed --profile DIR engine  one row, with CPU profiles
+//	go run ./bench/cmd/speed --beside COMMIT       every row, beside another commit
 //	go run ./bench/cmd/speed --gate                the short check that CI runs
 package main
 
@@ -29,6 +30,7 @@ type options struct {
 	Profile string   `placeholder:"DIR" type:"path" help:"Write CPU profiles to DIR/ROW.SIDE.REPEAT.pprof."`
 	NoSHANI bool     `name:"no-sha-ni" help:"Hide the CPU's SHA extensions from imaflow and its peers in every row."`
 	Kafka   string   `default:"apache" enum:"apache,embedded" help:"The broker of the pipeline rows: apache (needs Java and Maven) or embedded."`
+	Beside  string   `placeholder:"COMMIT" help:"Also measure this commit, in turn with the checkout, and give the ratio of their costs."`
 	Gate    bool     `help:"Run the short gate instead, and exit 1 if it falls short."`
 	Break   string   `default:"" enum:",vector,allocation" help:"Disable the vector path or add an allocation, to see the gate fail."`
 }

@@ -51,40 +51,44 @@ func steadyRunRow(s *session) ([]line, error) {
 func (s *session) backlog(name string, w *measure.Workload) side {
 	messages := w.All()
 	keys, err := s.enrol(w.Fleet)
-	if err == nil {
-		_, err = s.imaflow() // built before the clock starts
-	}
-	return side{name, func(profile string) (sample measure.Sample, _ error) {
-		if err != nil {
-			return sample, err
-		}
-		servers, err := s.startServers()
-		if err != nil {
-			return sample, err
-		}
-		defer servers.close()
-		for chunk := range slices.Chunk(messages, 500) {
-			if err := servers.send(chunk); err != nil {
-				return sample, err
+	return s.ours(name, func(t *tree) repeater {
+		_, buildErr := t.imaflow() // built before the clock starts
+		return func(profile string) (measure.Sample, error) {
+			if err := errors.Join(err, buildErr); err != nil {
+				return measure.Sample{}, err
 			}
+			return s.workThrough(t, messages, keys, profile)
 		}
-		began := time.Now()
-		p, err := s.startProcessor(servers, keys, profile)
-		if err != nil {
+	})
+}
+
+func (s *session) workThrough(t *tree, messages []bench.Message, keys, profile string) (sample measure.Sample, _ error) {
+	servers, err := s.startServers()
+	if err != nil {
+		return sample, err
+	}
+	defer servers.close()
+	for chunk := range slices.Chunk(messages, 500) {
+		if err := servers.send(chunk); err != nil {
 			return sample, err
 		}
-		err = servers.awaitCommits(p, len(messages))
-		wall := time.Since(began)
-		if err := errors.Join(err, p.stop()); err != nil {
-			return sample, err
-		}
-		sample = p.sample
-		sample.Wall, sample.Records, sample.Messages = wall, measure.Records(messages), len(messages)
-		return sample, errors.Join(
-			servers.expect("SELECT sum(attested_records) FROM hosts", sample.Records),
-			servers.expect("SELECT count() FROM dm_events WHERE attested", measure.Events(messages)),
-			servers.expect("SELECT count() FROM anomalies WHERE kind != 'history_evicted'", 0))
-	}}
+	}
+	began := time.Now()
+	p, err := s.startProcessor(t, servers, keys, profile)
+	if err != nil {
+		return sample, err
+	}
+	err = servers.awaitCommits(p, len(messages))
+	wall := time.Since(began)
+	if err := errors.Join(err, p.stop()); err != nil {
+		return sample, err
+	}
+	sample = p.sample
+	sample.Wall, sample.Records, sample.Messages = wall, measure.Records(messages), len(messages)
+	return sample, errors.Join(
+		servers.expect("SELECT sum(attested_records) FROM hosts", sample.Records),
+		servers.expect("SELECT count() FROM dm_events WHERE attested", measure.Events(messages)),
+		servers.expect("SELECT count() FROM anomalies WHERE kind != 'history_evicted'", 0))
 }
 
 func (s *session) enrol(fleet *bench.Fleet) (string, error) {
@@ -96,8 +100,8 @@ func (s *session) enrol(fleet *bench.Fleet) (string, error) {
 	return keys, fleet.WriteKeys(keys)
 }
 
-func (s *session) startProcessor(servers *servers, keys, profile string) (*process, error) {
-	binary, err := s.imaflow()
+func (s *session) startProcessor(t *tree, servers *servers, keys, profile string) (*process, error) {
+	binary, err := t.imaflow()
 	if err != nil {
 		return nil, err
 	}

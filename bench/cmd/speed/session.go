@@ -11,7 +11,6 @@ import (
 	"runtime/debug"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 
 	"github.com/imaflow/imaflow/bench/internal/measure"
@@ -28,11 +27,16 @@ type row struct {
 	run         func(*session) ([]line, error)
 }
 
-// side is one of the things that a row compares. run does one repeat, and writes a CPU profile
-// to the path it is given, if it is given one and is ours.
+// repeater does one repeat, and writes a CPU profile to the path it is given, if it is given one
+// and measures imaflow.
+type repeater func(profile string) (measure.Sample, error)
+
+// side is one of the things that a row compares.
 type side struct {
 	name string
-	run  func(profile string) (measure.Sample, error)
+	run  repeater
+	// twin does the same work with the commit of --beside. Peers and floors have none.
+	twin repeater
 }
 
 // session holds what the rows of one run share.
@@ -40,11 +44,12 @@ type session struct {
 	options
 	ctx context.Context
 	dir string
-	// imaflow builds the binary under test, once.
-	imaflow func() (string, error)
+	// other is nil without --beside.
+	current, other *tree
 
-	row      string
-	cleanups []func()
+	row       string
+	cleanups  []func()
+	twinLines []line
 	// throughput is the pipeline's in records a second, once a row has measured it.
 	throughput float64
 }
@@ -60,14 +65,13 @@ func newSession(ctx context.Context, o options) (*session, error) {
 		return nil, err
 	}
 	s := &session{options: o, ctx: ctx, dir: dir}
-	s.imaflow = sync.OnceValues(func() (string, error) {
-		path, tags := filepath.Join(dir, "imaflow"), ""
-		if o.Profile != "" {
-			tags = "profile"
+	s.current = s.checkout()
+	if o.Beside != "" {
+		if s.other, err = s.export(o.Beside); err != nil {
+			s.close()
+			return nil, err
 		}
-		_, err := output(s.command("go", "build", "-tags="+tags, "-o", path, module+"/cmd/imaflow"))
-		return path, err
-	})
+	}
 	return s, nil
 }
 
@@ -80,10 +84,11 @@ func (s *session) measure(r row) ([]line, error) {
 		for _, cleanup := range slices.Backward(s.cleanups) {
 			cleanup()
 		}
-		s.cleanups = nil
+		s.cleanups, s.twinLines = nil, nil
 		debug.FreeOSMemory()
 	}()
-	return r.run(s)
+	lines, err := r.run(s)
+	return append(lines, s.twinLines...), err
 }
 
 func (s *session) afterRow(cleanup func()) { s.cleanups = append(s.cleanups, cleanup) }
@@ -101,21 +106,50 @@ func (s *session) scaled(n int) int { return max(2, int(float64(n)*s.Scale)) }
 // compare runs the sides in turn, so that a slow spell of the machine hits them all. For each
 // it returns the least CPU and wall time of any repeat, and the most memory.
 func (s *session) compare(sides ...side) ([]measure.Sample, error) {
-	best := make([]measure.Sample, len(sides))
+	best, twins := make([]measure.Sample, len(sides)), make([]measure.Sample, len(sides))
 	for repeat := range s.Repeats {
 		for i, side := range sides {
-			sample, err := side.run(s.profilePath(side.name, repeat+1))
-			if err != nil {
-				return nil, fmt.Errorf("%s: %w", side.name, err)
+			turns := []turn{{side.name, side.run, &best[i]}}
+			if side.twin != nil {
+				turns = append(turns, turn{side.name + "-" + s.other.commit, side.twin, &twins[i]})
 			}
-			if b := best[i]; repeat > 0 {
-				sample.CPU, sample.Wall = min(sample.CPU, b.CPU), min(sample.Wall, b.Wall)
-				sample.Allocations, sample.Resident = min(sample.Allocations, b.Allocations), max(sample.Resident, b.Resident)
+			// Neither version always has the caches that the other warmed.
+			if repeat%2 == 1 {
+				slices.Reverse(turns)
 			}
-			best[i] = sample
+			for _, t := range turns {
+				if err := s.take(t, repeat); err != nil {
+					return nil, err
+				}
+			}
+		}
+	}
+	for i, side := range sides {
+		if side.twin != nil {
+			s.noteTwins(side.name, best[i], twins[i])
 		}
 	}
 	return best, nil
+}
+
+// turn is a side's or its twin's place in each repeat.
+type turn struct {
+	name string
+	run  repeater
+	best *measure.Sample
+}
+
+func (s *session) take(t turn, repeat int) error {
+	sample, err := t.run(s.profilePath(t.name, repeat+1))
+	if err != nil {
+		return fmt.Errorf("%s: %w", t.name, err)
+	}
+	if b := t.best; repeat > 0 {
+		sample.CPU, sample.Wall = min(sample.CPU, b.CPU), min(sample.Wall, b.Wall)
+		sample.Allocations, sample.Resident = min(sample.Allocations, b.Allocations), max(sample.Resident, b.Resident)
+	}
+	*t.best = sample
+	return nil
 }
 
 // profilePath is empty without --profile.

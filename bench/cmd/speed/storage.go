@@ -15,10 +15,22 @@ var (
 
 // storageRow reads its figures from the sink's own benchmark.
 func storageRow(s *session) ([]line, error) {
+	lines, err := s.storage(s.current)
+	if err != nil || s.other == nil {
+		return lines, err
+	}
+	theirs, err := s.storage(s.other)
+	for _, l := range theirs {
+		s.twinLines = append(s.twinLines, line{measure: s.other.commit + ": " + l.measure, ours: l.ours, beside: l.beside})
+	}
+	return lines, err
+}
+
+func (s *session) storage(t *tree) ([]line, error) {
 	events := s.scaled(10_000_000)
 	cmd := s.command("go", "test", module+"/sink", "-run=^$", "-bench=^BenchmarkQuestions$",
 		fmt.Sprintf("-benchtime=%dx", s.Repeats), "-timeout=30m")
-	cmd.Env = append(cmd.Env, fmt.Sprint("IMAFLOW_BENCH_EVENTS=", events))
+	cmd.Dir, cmd.Env = t.dir, append(cmd.Env, fmt.Sprint("IMAFLOW_BENCH_EVENTS=", events))
 	p, err := output(cmd)
 	if err != nil {
 		return nil, err

@@ -81,6 +81,9 @@ func (t table) print(out io.Writer, o options) {
 	recentLoad, _, _ := strings.Cut(string(load), " ")
 	fmt.Fprintf(out, "%s, %d cores, load %s; %s; hash kernel %s\n", cpuInfo("model name"), runtime.NumCPU(), recentLoad, runtime.Version(), kernel)
 	fmt.Fprintf(out, "µs are CPU time a record unless stated, the least of %d interleaved repeats; scale %g.\n", o.Repeats, o.Scale)
+	if o.Beside != "" {
+		fmt.Fprintf(out, "Lines called \"side\" give this checkout's cost over that of %s: above 1x is worse.\n", o.Beside)
+	}
 	if hasSHANI() {
 		where := "where a line says so"
 		if o.NoSHANI {
