@@ -3,6 +3,7 @@ package ingest
 import (
 	"fmt"
 
+	"github.com/imaflow/imaflow/decode/live"
 	"github.com/imaflow/imaflow/ingest/internal/compression"
 )
 
@@ -24,7 +25,7 @@ func (m *Message) attachments() [3]attachment {
 	return [...]attachment{
 		{headerFirmwareLog, &m.FirmwareLog, 4 << 20},
 		{headerCmdline, &m.Cmdline, 32 << 10},
-		{headerLive, &m.Live, 4 << 20},
+		{headerLive, &m.Live, live.MaxSize},
 	}
 }
 

@@ -14,10 +14,10 @@ import (
 // hostFlags are common to run and doctor.
 type hostFlags struct {
 	Host        string `placeholder:"ID" help:"This host's id, unique in the fleet (the host name)."`
-	Log         string `default:"/sys/kernel/security/ima/binary_runtime_measurements" placeholder:"FILE" help:"The IMA log (${default})."`
 	BootIDFile  string `default:"/proc/sys/kernel/random/boot_id" placeholder:"FILE" help:"File that holds the boot id (${default})."`
 	FirmwareLog string `placeholder:"FILE" help:"The firmware's log (tpm0/binary_bios_measurements in the securityfs of --log)."`
 	Cmdline     string `default:"/proc/cmdline" placeholder:"FILE" help:"File that holds the kernel's command line (${default})."`
+	sourceFlags
 	keyFlags
 
 	Kafka flags.Kafka `embed:""`
@@ -26,7 +26,7 @@ type hostFlags struct {
 func (f *hostFlags) config() (agent.Config, error) {
 	config, err := f.keyFlags.config()
 	config.Host, config.Log, config.BootIDFile = f.Host, f.Log, f.BootIDFile
-	config.FirmwareLog, config.CmdlineFile = f.FirmwareLog, f.Cmdline
+	config.FirmwareLog, config.CmdlineFile, config.LiveFile = f.FirmwareLog, f.Cmdline, f.LiveFile
 	return config, err
 }
 

@@ -1,5 +1,5 @@
 # An agent on every node, under the node's name. Edit the settings and the image, and create the
-# Secret `agent` with IMAFLOW_KAFKA_PASSWORD. The nodes need the kernel option of deploy/ima.
+# Secret `agent` with IMAFLOW_KAFKA_PASSWORD. The nodes need the kernel option and the policy of deploy/ima.
 # A node's key: kubectl -n imaflow-agent exec POD -- /usr/bin/imaflow-agent key >NODE.pem
 apiVersion: v1
 kind: Namespace
@@ -58,7 +58,23 @@ spec:
           volumeMounts:
             - {name: securityfs, mountPath: /securityfs, readOnly: true}
             - {name: state, mountPath: /var/lib/imaflow-agent}
+            - {name: live, mountPath: /run/imaflow-live, readOnly: true}
+        # Live status is optional: remove this container to do without.
+        - name: live
+          image: imaflow:dev
+          command: [/usr/bin/imaflow-agent, live]
+          envFrom:
+            - configMapRef: {name: agent}
+          resources:
+            requests: {cpu: 5m, memory: 16Mi}
+            limits: {memory: 128Mi}
+          securityContext: {privileged: true, runAsUser: 0, readOnlyRootFilesystem: true}
+          volumeMounts:
+            - {name: securityfs, mountPath: /securityfs, readOnly: true}
+            - {name: live, mountPath: /run/imaflow-live}
       volumes:
+        - name: live
+          emptyDir: {medium: Memory}
         - name: securityfs
           hostPath: {path: /sys/kernel/security, type: Directory}
         - name: state

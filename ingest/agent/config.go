@@ -31,6 +31,8 @@ type Config struct {
 	FirmwareLog string
 	// CmdlineFile holds the kernel's command line: /proc/cmdline.
 	CmdlineFile string
+	// LiveFile is the report of live status, which is sent if it is there: /run/imaflow-live/report.json.
+	LiveFile string
 	// StateDir keeps the agent's place: /var/lib/imaflow-agent.
 	StateDir string
 
@@ -51,6 +53,8 @@ type Config struct {
 	ResendInterval time.Duration
 	// MaxBeaconAge is the age past which a plain nonce is quoted in place of the beacon: 4 min.
 	MaxBeaconAge time.Duration
+	// LiveInterval is the longest time between two readings of KeepLiveReport: 5 s.
+	LiveInterval time.Duration
 
 	// Logger gets progress and problems: slog.Default().
 	Logger *slog.Logger
@@ -70,6 +74,7 @@ func (c Config) withDefaults() (Config, error) {
 	c.BootIDFile = cmp.Or(c.BootIDFile, "/proc/sys/kernel/random/boot_id")
 	c.FirmwareLog = cmp.Or(c.FirmwareLog, filepath.Join(filepath.Dir(c.Log), "../tpm0/binary_bios_measurements"))
 	c.CmdlineFile = cmp.Or(c.CmdlineFile, "/proc/cmdline")
+	c.LiveFile = cmp.Or(c.LiveFile, "/run/imaflow-live/report.json")
 	c.StateDir = cmp.Or(c.StateDir, "/var/lib/imaflow-agent")
 	c.TPM = cmp.Or(c.TPM, "/dev/tpmrm0")
 	c.PollInterval = cmp.Or(c.PollInterval, time.Second)
@@ -77,6 +82,9 @@ func (c Config) withDefaults() (Config, error) {
 	c.ControlInterval = cmp.Or(c.ControlInterval, 10*time.Second)
 	c.ResendInterval = cmp.Or(c.ResendInterval, 30*time.Second)
 	c.MaxBeaconAge = cmp.Or(c.MaxBeaconAge, 4*time.Minute)
+	if c.LiveInterval = cmp.Or(c.LiveInterval, 5*time.Second); c.LiveInterval < leastLivePause || c.LiveInterval > maxLiveAge/2 {
+		return c, fmt.Errorf("the interval of live status must be from %s to %s", leastLivePause, maxLiveAge/2)
+	}
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 	return c, nil
 }

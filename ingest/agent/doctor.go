@@ -61,6 +61,7 @@ func Diagnose(ctx context.Context, config Config, system fs.FS) ([]Check, error)
 	d.checkTPM(ctx)
 	d.checkReplay(ctx)
 	d.checkFirmwareLog()
+	d.checkLive()
 	d.checkState()
 	d.checkBrokers(ctx)
 	return d.checks, nil

@@ -37,6 +37,7 @@ type agent struct {
 	state, saved state.State
 	resendWanted bool
 	boot         bootRequests
+	live         liveSender
 
 	polled           time.Time
 	nextPoll         time.Time
@@ -169,7 +170,7 @@ func (a *agent) step(ctx context.Context, due bool) error {
 	if a.boot.answer(a.ResendInterval, time.Now()) {
 		a.state.BootSent, due = false, true
 	}
-	if due || a.quotedPlainNonce && a.control.Beacon(a.MaxBeaconAge) != nil {
+	if due || a.liveDue() || a.quotedPlainNonce && a.control.Beacon(a.MaxBeaconAge) != nil {
 		return a.ship(ctx)
 	}
 	return nil

@@ -100,9 +100,14 @@ func (a *agent) ship(ctx context.Context) error {
 func (a *agent) sendLast(ctx context.Context, m ingest.Message) error {
 	if !a.state.BootSent || a.log.Done().Records == 0 {
 		m.FirmwareLog, m.Cmdline = a.readBoot()
+		a.live.owe()
 	}
+	a.attachLive(ctx, &m)
 	if err := a.send(ctx, m); err != nil {
 		return err
+	}
+	if m.Live != nil {
+		a.live.sent()
 	}
 	a.state.BootSent = true
 	a.saving.report(a.Logger, a.save(), "a restart will send records again", "saving the state again")

@@ -42,6 +42,7 @@ type Log struct {
 
 	pcrs          uint64
 	bootAggregate []byte
+	lastEvent     uint64
 }
 
 // Open opens a log after the mark, or at its start if it does not hold the mark's record.
@@ -87,6 +88,9 @@ func (l *Log) PCRs() uint64 { return l.pcrs }
 
 // BootAggregate returns the digest in the first record, or nil if that is no boot_aggregate.
 func (l *Log) BootAggregate() []byte { return l.bootAggregate }
+
+// LastEvent returns the number of the last device-mapper record read, or zero.
+func (l *Log) LastEvent() uint64 { return l.lastEvent }
 
 // Advance drops the pending records.
 func (l *Log) Advance() {
@@ -174,14 +178,17 @@ func (l *Log) take(records []decode.Record) {
 	if len(records) == 0 {
 		return
 	}
+	var content decode.Content
 	if l.read.Records == 0 {
-		var content decode.Content
 		if records[0].Content(&content); string(content.Name) == "boot_aggregate" {
 			l.bootAggregate = bytes.Clone(content.Digest)
 		}
 	}
 	for i := range records {
 		l.pcrs |= 1 << records[i].PCR
+		if records[i].Content(&content); content.DM {
+			l.lastEvent = l.read.Records + uint64(i) + 1
+		}
 	}
 	last := &records[len(records)-1]
 	sum := sha256.Sum256(last.Data)
