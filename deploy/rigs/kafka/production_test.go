@@ -53,13 +53,18 @@ type cluster struct {
 }
 
 func startCluster(t *testing.T, role string) cluster {
+	return startClusterWith(t, "../../kafka", role)
+}
+
+// startClusterWith takes the production scripts from a directory.
+func startClusterWith(t *testing.T, scripts, role string) cluster {
 	c := cluster{servers.StartKafka(t, servers.KafkaOptions{ACLs: true}), t}
-	for _, call := range toolCalls(t, "kafka-topics.sh", "../../kafka/create-topics") {
+	for _, call := range toolCalls(t, "kafka-topics.sh", scripts+"/create-topics") {
 		partitions, err := strconv.Atoi(call["partitions"][0])
 		must(t, err)
 		c.CreateTopic(call["topic"][0], partitions, strings.Split(strings.Join(call["config"], "="), "=")...)
 	}
-	for _, call := range toolCalls(t, "kafka-acls.sh", "../../kafka/grant-acls", role, "User:"+servers.User) {
+	for _, call := range toolCalls(t, "kafka-acls.sh", scripts+"/grant-acls", role, "User:"+servers.User) {
 		operation, err := kmsg.ParseACLOperation(call["operation"][0])
 		must(t, err)
 		for _, topic := range call["topic"] {
