@@ -15,7 +15,7 @@ die() {
 	exit 1
 }
 
-for tool in go kcat jq swtpm swtpm_setup qemu-system-x86_64 busybox; do
+for tool in go kcat jq zstd swtpm swtpm_setup qemu-system-x86_64 busybox; do
 	command -v "$tool" >/dev/null || { say "$tool is not installed: see deploy/rigs/vm/README.md"; exit 2; }
 done
 if [[ $kernel == linux-image-amd64 ]]; then
@@ -128,3 +128,15 @@ finished() {
 	test -s "$results/settings.txt"
 }
 await_results() { await 600 "the guest's results" finished; }
+
+# report FILTER [FLAG...] tests what imaflow verify makes of the last guest's log and quote.
+report() {
+	(cd "$results" && "$work/imaflow" verify --json --key ak.pem --quote quote.msg --signature quote.sig \
+		--nonce "$(<nonce.hex)" --pcr-values pcrs.json "${@:2}" binary_runtime_measurements || true) | jq -e "$1"
+}
+
+# doctor_says FILE CHECK OUTCOME TEXT tests the output of doctor that the last guest saved as FILE.json.
+doctor_says() {
+	jq -se --arg name "$2" --arg outcome "$3" --arg text "$4" \
+		'any(.name == $name and .outcome == $outcome and (.detail | contains($text)))' "$results/$1.json"
+}

@@ -184,6 +184,8 @@ func (b *builtin) degraded(row *decode.Target) *fault {
 		failed, tolerated, advice = cacheFailed, 0, "Repair the cache's metadata."
 	case "snapshot", "snapshot-merge":
 		failed, tolerated, advice = snapshotFailed, 0, "The snapshot cannot be trusted: remove it and take another."
+	case "thin":
+		failed, tolerated, advice = thinFailed, 0, "Repair the volume's pool."
 	default:
 		return nil
 	}
@@ -234,6 +236,9 @@ func pathFailed(key, value []byte) bool {
 func cacheFailed(key, value []byte) bool {
 	return string(key) == "metadata_mode" && string(value) == "fail"
 }
+
+// Only live status describes a thin volume, and only once its pool has failed.
+func thinFailed(key, value []byte) bool { return string(key) == "status" && string(value) == "Fail" }
 
 func snapshotFailed(key, value []byte) bool {
 	switch string(key) {
