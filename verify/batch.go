@@ -1,6 +1,10 @@
 package verify
 
-import "time"
+import (
+	"time"
+
+	"github.com/imaflow/imaflow/verify/internal/attest"
+)
 
 // Config sets how an Engine judges hosts. The zero value applies the built-in rules and no deadlines.
 type Config struct {
@@ -21,11 +25,15 @@ type Config struct {
 	SilentAfter time.Duration
 }
 
-// Position is where a message lies in its transport, so that one delivered again is known.
-type Position struct {
-	Partition int32
-	Offset    int64
+func (c *Config) forCore() attest.Config {
+	return attest.Config{
+		Measurements: c.Measurements, TrustOnFirstUse: c.TrustOnFirstUse, RequireFresh: c.RequireFresh,
+		MaxBeaconAge: c.MaxBeaconAge, AttestWithin: c.AttestWithin, SilentAfter: c.SilentAfter,
+	}
 }
+
+// Position is where a message lies in its transport, so that one delivered again is known.
+type Position = attest.Position
 
 // Batch is one message from a host.
 type Batch struct {
@@ -58,6 +66,15 @@ type Batch struct {
 	Accepted int
 }
 
+func (b *Batch) forCore(core *attest.Batch) {
+	*core = attest.Batch{
+		Host: &b.Host.core, BootID: b.BootID, FirstRecord: b.FirstRecord, Records: b.Records, Time: b.Time,
+		Position: b.Position, HasPosition: b.HasPosition, Banks: b.Banks,
+		KeyUnusable: b.KeyUnusable, OfferedKey: b.OfferedKey, Unusable: b.Unusable,
+	}
+	b.Evidence.forCore(b.Key, core)
+}
+
 // Evidence is a TPM quote and what is needed to check it.
 type Evidence struct {
 	// Quote is a TPMS_ATTEST and Signature a TPMT_SIGNATURE.
@@ -70,4 +87,15 @@ type Evidence struct {
 	BeaconTime time.Time
 	// PCRValues serve for the selected PCRs that the log does not replay.
 	PCRValues PCRValues
+	// FirmwareLog is binary_bios_measurements, uncompressed, and Cmdline is /proc/cmdline. Both are optional.
+	FirmwareLog, Cmdline []byte
+}
+
+func (e *Evidence) forCore(key *Key, core *attest.Batch) {
+	core.Quote, core.Signature, core.Nonce, core.PCRValues = e.Quote, e.Signature, e.Nonce, e.PCRValues
+	core.Beacon, core.BeaconTime = e.Beacon, e.BeaconTime
+	core.FirmwareLog, core.Cmdline = e.FirmwareLog, e.Cmdline
+	if key != nil {
+		core.Key = key.key
+	}
 }

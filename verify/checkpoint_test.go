@@ -42,7 +42,7 @@ func TestCheckpointVersion1Opens(t *testing.T) {
 func TestUnusableCheckpoints(t *testing.T) {
 	golden := goldenCheckpoint(t)
 	newer := slices.Clone(golden)
-	newer[4]++
+	newer[4] = 255
 	if _, err := verify.RestoreHost("host", newer); !errors.Is(err, verify.ErrNewerCheckpoint) {
 		t.Errorf("a newer version gives %v", err)
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/device"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 	"github.com/imaflow/imaflow/verify/internal/quote"
@@ -57,7 +58,7 @@ func LearnPolicy(report *Report) ([]byte, error) {
 		return nil, errors.New("the report was made without FileConfig.Learn")
 	}
 	for _, a := range report.Anomalies {
-		if a.Class == classTamper {
+		if a.Class == anomaly.ClassTamper {
 			return nil, fmt.Errorf("cannot learn from a log that shows tampering: %s at record %d: %s", a.Kind, a.Record, a.Message)
 		}
 	}

@@ -17,6 +17,9 @@ const IMA = 10
 // Count is the number of registers an IMA policy can name.
 const Count = 64
 
+// All has a bit for every register.
+const All uint64 = 1<<Count - 1
+
 // Attestable has a bit for each register that only a reboot resets. Software can reset
 // or relaunch those from 16 on, and so make them hold any history.
 const Attestable uint64 = 1<<16 - 1

@@ -61,6 +61,9 @@ func (p *Policy) Summary() string {
 	return fmt.Sprintf("%s; %d of %d built-in rules on", rules, on, len(p.builtins))
 }
 
+// SameForAll reports whether every host has the same device rules.
+func (p *Policy) SameForAll() bool { return p.everyHost != nil }
+
 // ForHost is For, for a host without labels.
 func (p *Policy) ForHost(id string) *Judge { return p.For(Host{ID: id}) }
 

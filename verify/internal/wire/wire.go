@@ -62,6 +62,9 @@ func (w *Writer) String(s string) {
 // Reader reads what a Writer wrote. After a failure it returns zero values, so callers
 // check Err once at the end.
 type Reader struct {
+	// Version is that of the checkpoint being read.
+	Version uint8
+
 	data   []byte
 	offset int
 	err    error

@@ -1,4 +1,4 @@
-package verify
+package attest
 
 import (
 	"bytes"
@@ -6,18 +6,20 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"math"
 	"slices"
 
+	"github.com/imaflow/imaflow/verify/internal/anomaly"
+	"github.com/imaflow/imaflow/verify/internal/millis"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 	"github.com/imaflow/imaflow/verify/internal/quote"
 	"github.com/imaflow/imaflow/verify/internal/wire"
 )
 
-// A checkpoint is the magic, a version byte, the host, and a CRC-32C of all that.
+// A checkpoint is the magic, a version byte, the host, and a CRC-32C of all that. The host and
+// each of its streams end with the appraisers' sections.
 const (
 	checkpointMagic   = "imaf"
-	checkpointVersion = 1
+	checkpointVersion = 2
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -32,31 +34,39 @@ func (h *Host) AppendCheckpoint(dst []byte) []byte {
 	return binary.LittleEndian.AppendUint32(w.Data, crc32.Checksum(w.Data[len(dst):], castagnoli))
 }
 
-// RestoreHost returns the host that a checkpoint holds. It keeps no reference to the bytes.
-func RestoreHost(id string, checkpoint []byte) (*Host, error) {
+// A Format says how to read the appraisers' part of a checkpoint.
+type Format struct {
+	Layouts []Layout
+	// Version1 reads the devices of a stream in a checkpoint of version 1, and adds their section.
+	Version1 func(s *Stream, fields *Version1Fields, r *wire.Reader)
+}
+
+// Restore fills a new host from its checkpoint. It keeps no reference to the bytes.
+func (h *Host) Restore(checkpoint []byte, format *Format) error {
 	const header = len(checkpointMagic) + 1
 	end := len(checkpoint) - crc32.Size
 	switch {
 	case len(checkpoint) < header || !bytes.HasPrefix(checkpoint, []byte(checkpointMagic)):
-		return nil, fmt.Errorf("host %q: not a checkpoint", id)
+		return errors.New("not a checkpoint")
 	case checkpoint[header-1] > checkpointVersion:
-		return nil, fmt.Errorf("host %q: format %d, where %d is known: %w", id, checkpoint[header-1], checkpointVersion, ErrNewerCheckpoint)
+		return fmt.Errorf("format %d, where %d is known: %w", checkpoint[header-1], checkpointVersion, ErrNewerCheckpoint)
 	case end < header || binary.LittleEndian.Uint32(checkpoint[end:]) != crc32.Checksum(checkpoint[:end], castagnoli):
-		return nil, fmt.Errorf("host %q: the checkpoint is damaged: wrong checksum", id)
+		return errors.New("the checkpoint is damaged: wrong checksum")
 	}
-	h, r := NewHost(id), wire.NewReader(checkpoint[header:end])
-	h.decode(r)
+	r := wire.NewReader(checkpoint[header:end])
+	r.Version = checkpoint[header-1]
+	h.decode(r, format)
 	if err := r.Finish(); err != nil {
-		return nil, fmt.Errorf("host %q: the checkpoint is damaged: %w", id, err)
+		return fmt.Errorf("the checkpoint is damaged: %w", err)
 	}
-	return h, nil
+	return nil
 }
 
 func (h *Host) encode(w *wire.Writer) {
 	w.String(h.id)
 	w.Uint(h.version)
 	w.Flags(h.signerEnrolled, h.fresh, h.silent, h.overdue, h.returned)
-	for _, t := range [...]millis{h.lastSeen, h.lastQuote, h.waitingSince, h.deadline} {
+	for _, t := range [...]millis.Time{h.lastSeen, h.lastQuote, h.waitingSince, h.deadline} {
 		w.Int(int64(t))
 	}
 	w.Uint(uint64(h.wantedBanks))
@@ -68,12 +78,7 @@ func (h *Host) encode(w *wire.Writer) {
 	}
 	w.Bytes(h.pinned)
 	w.Uint(uint64(h.raised))
-	w.Int(h.budgetPeriod)
-	w.Count(len(h.budgets))
-	for _, b := range h.budgets {
-		w.Uint(uint64(b.class))
-		w.Uint(uint64(b.used))
-	}
+	h.budget.Encode(w)
 	w.Count(len(h.positions))
 	for _, p := range h.positions {
 		w.Int(int64(p.Partition))
@@ -92,16 +97,17 @@ func (h *Host) encode(w *wire.Writer) {
 	}
 	w.Count(slices.Index(h.streams, h.proven) + 1)
 	w.Count(slices.Index(h.streams, h.current) + 1)
+	h.Sections.encode(w)
 }
 
-func (h *Host) decode(r *wire.Reader) {
+func (h *Host) decode(r *wire.Reader, format *Format) {
 	r.Require(string(r.Bytes()) == h.id, "it is another host's")
 	h.version = r.Uint()
 	r.Flags(&h.signerEnrolled, &h.fresh, &h.silent, &h.overdue, &h.returned)
-	for _, t := range [...]*millis{&h.lastSeen, &h.lastQuote, &h.waitingSince, &h.deadline} {
-		*t = millis(r.Int())
+	for _, t := range [...]*millis.Time{&h.lastSeen, &h.lastQuote, &h.waitingSince, &h.deadline} {
+		*t = millis.Time(r.Int())
 	}
-	h.wantedBanks = Banks(r.Count(1<<len(pcr.Hashes) - 1))
+	h.wantedBanks = pcr.Banks(r.Count(1<<len(pcr.Hashes) - 1))
 	copy(h.signer[:], r.Fixed(len(h.signer)))
 	for _, clock := range [...]*quote.Clock{&h.clock, &h.bootClock} {
 		*clock = quote.Clock{Resets: uint32(r.Uint()), Restarts: uint32(r.Uint()), Milliseconds: r.Uint()}
@@ -109,12 +115,10 @@ func (h *Host) decode(r *wire.Reader) {
 	if pinned := r.Bytes(); len(pinned) > 0 {
 		h.pinned = bytes.Clone(pinned)
 	}
-	h.raised, h.budgetPeriod = kindSet(r.Uint()), r.Int()
-	for range r.Count(math.MaxUint8) {
-		h.budgets = append(h.budgets, budget{class: uint8(r.Uint()), used: uint16(r.Uint())})
-	}
+	h.raised = anomaly.KindSet(r.Uint())
+	h.budget.Decode(r)
 	for range r.Count(maxPositions) {
-		h.positions = append(h.positions, position{Position{Partition: int32(r.Int()), Offset: r.Int()}, millis(r.Int())})
+		h.positions = append(h.positions, position{Position{Partition: int32(r.Int()), Offset: r.Int()}, millis.Time(r.Int())})
 	}
 	for range r.Count(maxPastBoots) {
 		p := pastBoot{id: r.Text(), generation: uint32(r.Uint())}
@@ -122,19 +126,26 @@ func (h *Host) decode(r *wire.Reader) {
 		h.past = append(h.past, p)
 	}
 	for range r.Count(maxStreams) {
-		s := new(stream)
-		s.decode(r)
+		s := new(Stream)
+		if r.Version == 1 {
+			s.decodeVersion1(r, format)
+		} else {
+			s.decode(r, format)
+		}
 		h.streams = append(h.streams, s)
 	}
 	h.proven, h.current = wire.Reference(r, h.streams), wire.Reference(r, h.streams)
 	r.Require(h.proven == nil || h.current != nil, "no stream is current")
+	if r.Version > 1 {
+		h.Sections.decode(r, format.Layouts, func(l *Layout) func() Section { return l.NewHostSection })
+	}
 }
 
-func (s *stream) encode(w *wire.Writer) {
+func (s *Stream) encode(w *wire.Writer) {
 	w.String(s.bootID)
 	placed := s.branch != s.id || s.partition != 0
-	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, s.overflowed, s.rulesDue, placed)
-	for _, n := range [...]uint64{s.id, s.next, s.brokenAt, s.lastBad, s.doubtful, s.lastQuote, s.lastChange, s.policy, s.kernel, s.aggregate.record} {
+	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, placed)
+	for _, n := range [...]uint64{s.id, s.next, s.brokenAt, s.lastBad, s.lastQuote, s.aggregate.record} {
 		w.Uint(n)
 	}
 	if placed {
@@ -142,39 +153,37 @@ func (s *stream) encode(w *wire.Writer) {
 	}
 	w.Uint(uint64(s.generation))
 	w.Uint(uint64(s.raised))
-	w.Int(int64(s.opened))
+	w.Int(int64(s.Opened))
 	w.Int(int64(s.nextResend))
 	w.Bytes(s.aggregate.digest)
-	w.Uints(s.standing)
-	w.Uints(s.ofLoad)
-	s.replay.Encode(w)
-	w.Count(len(s.trackers))
-	for _, t := range s.trackers {
-		w.Uint(uint64(t.pcr))
-		t.Encode(w)
-	}
+	s.Replay.Encode(w)
+	s.Sections.encode(w)
 }
 
-func (s *stream) decode(r *wire.Reader) {
+func (s *Stream) decode(r *wire.Reader, format *Format) {
 	s.bootID = r.Text()
 	var placed bool
-	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &s.overflowed, &s.rulesDue, &placed)
-	for _, n := range [...]*uint64{&s.id, &s.next, &s.brokenAt, &s.lastBad, &s.doubtful, &s.lastQuote, &s.lastChange, &s.policy, &s.kernel, &s.aggregate.record} {
+	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &placed)
+	for _, n := range [...]*uint64{&s.id, &s.next, &s.brokenAt, &s.lastBad, &s.lastQuote, &s.aggregate.record} {
 		*n = r.Uint()
 	}
+	s.decodeMiddle(r, placed)
+	s.decodeReplay(r)
+	s.Sections.decode(r, format.Layouts, func(l *Layout) func() Section { return l.NewStreamSection })
+}
+
+// decodeMiddle reads the run of fields that every version has in the same order.
+func (s *Stream) decodeMiddle(r *wire.Reader, placed bool) {
 	if s.branch = s.id; placed {
 		s.decodeBranches(r)
 	}
-	s.generation, s.raised = uint32(r.Uint()), kindSet(r.Uint())
-	s.opened, s.nextResend = millis(r.Int()), millis(r.Int())
+	s.generation, s.raised = uint32(r.Uint()), anomaly.KindSet(r.Uint())
+	s.Opened, s.nextResend = millis.Time(r.Int()), millis.Time(r.Int())
 	s.aggregate.digest = bytes.Clone(r.Bytes())
 	s.aggregate.bank = pcr.OfSize(len(s.aggregate.digest))
-	s.standing, s.ofLoad = r.Uints(), r.Uints()
-	s.replay.Decode(r)
-	r.Require(s.next > 0 && (s.gap && s.broken() || s.replay.Records() == s.next-1), "the replay is not as long as the log")
-	for range r.Count(maxTrackers + 1) {
-		t := &tracker{pcr: uint32(r.Count(pcr.Count - 1))}
-		t.Decode(r)
-		s.trackers = append(s.trackers, t)
-	}
+}
+
+func (s *Stream) decodeReplay(r *wire.Reader) {
+	s.Replay.Decode(r)
+	r.Require(s.next > 0 && (s.gap && s.Broken() || s.Replay.Records() == s.Len()), "the replay is not as long as the log")
 }

@@ -1,4 +1,4 @@
-package verify
+package attest
 
 import (
 	"bytes"
@@ -11,26 +11,17 @@ import (
 	"slices"
 
 	"github.com/imaflow/imaflow/decode"
+	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 	"github.com/imaflow/imaflow/verify/multihash"
 )
 
-// facts are what is known of a record besides its bytes.
-type facts struct {
-	content decode.Content
-	// bufferDigest is the position of its buffer among the messages of hash bufferSlot, or -1.
-	bufferDigest int32
-	bufferSlot   int8
-	flaw         flaw
+// batchDigests are the digests of one batch's template data, which lie among those of its wave.
+type batchDigests struct {
+	hashed  pcr.Banks
+	offsets [len(pcr.Hashes)]int
+	sums    pcr.Digests
 }
-
-type flaw uint8
-
-const (
-	flawless flaw = iota
-	wrongTemplateDigest
-	wrongEventDigest
-)
 
 // A digester hashes the records of a whole wave in one call for each algorithm.
 type digester struct {
@@ -44,39 +35,39 @@ func (d *digester) reset() {
 	}
 }
 
-// add queues a job's template data and buffers.
-func (d *digester) add(j *job) {
-	j.facts = slices.Grow(j.facts[:0], len(j.records))[:len(j.records)]
-	if j.hashed = 0; len(j.records) == 0 {
+// add queues a visit's template data and buffers.
+func (d *digester) add(v *Visit) {
+	v.Records.Facts = slices.Grow(v.Records.Facts[:0], len(v.Records.List))[:len(v.Records.List)]
+	if v.digests.hashed = 0; len(v.Records.List) == 0 {
 		return
 	}
-	if !j.stream.gap {
-		j.hashed = j.stream.replay.Needs()
+	if !v.Stream.gap {
+		v.digests.hashed = v.Stream.Replay.Needs()
 	}
-	if own := pcr.OfSize(len(j.records[0].Digest)); own != 0 {
-		j.hashed = j.hashed.With(own)
+	if own := pcr.OfSize(len(v.Records.List[0].Digest)); own != 0 {
+		v.digests.hashed = v.digests.hashed.With(own)
 	}
 	for slot, hash := range pcr.Hashes {
-		if !j.hashed.Has(hash) {
+		if !v.digests.hashed.Has(hash) {
 			continue
 		}
 		messages := d.messages[slot]
-		j.offsets[slot] = len(messages)
-		for i := range j.records {
-			messages = append(messages, j.records[i].Data)
+		v.digests.offsets[slot] = len(messages)
+		for i := range v.Records.List {
+			messages = append(messages, v.Records.List[i].Data)
 		}
 		d.messages[slot] = messages
 	}
-	for i := range j.records {
-		f := &j.facts[i]
-		j.records[i].Content(&f.content)
-		f.bufferDigest, f.flaw = -1, flawless
-		if len(f.content.Buffer) == 0 {
+	for i := range v.Records.List {
+		f := &v.Records.Facts[i]
+		v.Records.List[i].Content(&f.Content)
+		f.bufferDigest, f.flaw, f.Aggregate = -1, flawless, false
+		if len(f.Content.Buffer) == 0 {
 			continue
 		}
-		if slot := pcr.SlotNamed(f.content.Algorithm); slot >= 0 {
+		if slot := pcr.SlotNamed(f.Content.Algorithm); slot >= 0 {
 			f.bufferSlot, f.bufferDigest = int8(slot), int32(len(d.messages[slot]))
-			d.messages[slot] = append(d.messages[slot], f.content.Buffer)
+			d.messages[slot] = append(d.messages[slot], f.Content.Buffer)
 		}
 	}
 }
@@ -91,23 +82,23 @@ func (d *digester) run(hasher *multihash.Hasher) {
 	}
 }
 
-// check compares a job's digests with those logged.
-func (d *digester) check(j *job) {
-	if len(j.records) == 0 {
+// check compares a visit's digests with those logged.
+func (d *digester) check(v *Visit) {
+	if len(v.Records.List) == 0 {
 		return
 	}
 	for slot, hash := range pcr.Hashes {
-		if j.digests[slot] = nil; j.hashed.Has(hash) {
-			j.digests[slot] = d.sums[slot][j.offsets[slot]*hash.Size():][:len(j.records)*hash.Size()]
+		if v.digests.sums[slot] = nil; v.digests.hashed.Has(hash) {
+			v.digests.sums[slot] = d.sums[slot][v.digests.offsets[slot]*hash.Size():][:len(v.Records.List)*hash.Size()]
 		}
 	}
-	size := len(j.records[0].Digest)
+	size := len(v.Records.List[0].Digest)
 	var computed []byte
 	if own := pcr.OfSize(size); own != 0 {
-		computed = j.digests[pcr.Slot(own)]
+		computed = v.digests.sums[pcr.Slot(own)]
 	}
-	for i := range j.records {
-		record, f := &j.records[i], &j.facts[i]
+	for i := range v.Records.List {
+		record, f := &v.Records.List[i], &v.Records.Facts[i]
 		switch {
 		case record.Violation:
 		case (computed == nil || !bytes.Equal(record.Digest, computed[i*size:][:size])) && !isRareTemplateDigest(record):
@@ -122,17 +113,17 @@ func (d *digester) check(j *job) {
 	}
 }
 
-func (d *digester) bufferMatches(f *facts) bool {
+func (d *digester) bufferMatches(f *Facts) bool {
 	if f.bufferDigest >= 0 {
 		size := pcr.Hashes[f.bufferSlot].Size()
-		return bytes.Equal(f.content.Digest, d.sums[f.bufferSlot][int(f.bufferDigest)*size:][:size])
+		return bytes.Equal(f.Content.Digest, d.sums[f.bufferSlot][int(f.bufferDigest)*size:][:size])
 	}
-	if len(f.content.Buffer) == 0 {
+	if len(f.Content.Buffer) == 0 {
 		return true
 	}
 	// With a hash we lack, the template digest still ties the buffer to the PCR.
-	sum := rareHash(string(f.content.Algorithm), f.content.Buffer)
-	return sum == nil || bytes.Equal(f.content.Digest, sum)
+	sum := rareHash(string(f.Content.Algorithm), f.Content.Buffer)
+	return sum == nil || bytes.Equal(f.Content.Digest, sum)
 }
 
 // isRareTemplateDigest reports whether a per-bank list's digest is padded SHA-1, or of a hash that no replay uses.
@@ -175,19 +166,19 @@ func rareHash(name string, data []byte) []byte {
 
 func isZero(digest []byte) bool { return len(bytes.TrimLeft(digest, "\x00")) == 0 }
 
-// tableHash returns the SHA-256 of a payload, which is its event digest unless ima_hash says otherwise.
-func (f *facts) tableHash() [sha256.Size]byte {
+// BufferSHA256 returns the SHA-256 of the buffer, which is its event digest unless ima_hash says otherwise.
+func (f *Facts) BufferSHA256() [sha256.Size]byte {
 	if f.bufferDigest >= 0 && pcr.Hashes[f.bufferSlot] == crypto.SHA256 && f.flaw == flawless {
-		return [sha256.Size]byte(f.content.Digest)
+		return [sha256.Size]byte(f.Content.Digest)
 	}
-	return sha256.Sum256(f.content.Buffer)
+	return sha256.Sum256(f.Content.Buffer)
 }
 
 // reportBadDigests breaks the stream at the first, and raises one anomaly for each run of them.
-func (j *job) reportBadDigests() {
-	s := j.stream
-	for i := range j.records {
-		f, number := &j.facts[i], j.first+uint64(i)
+func (v *Visit) reportBadDigests() {
+	s := v.Stream
+	for i := range v.Records.List {
+		f, number := &v.Records.Facts[i], v.Records.First+uint64(i)
 		if f.flaw == flawless {
 			continue
 		}
@@ -196,14 +187,14 @@ func (j *job) reportBadDigests() {
 		if s.lastBad = number; continues {
 			continue
 		}
-		which, what := templateDigestMismatch, "its template digest"
+		which, what := anomaly.TemplateDigestMismatch, "its template digest"
 		if f.flaw == wrongEventDigest {
-			which, what = eventDigestMismatch, "the digest of its buffer"
+			which, what = anomaly.EventDigestMismatch, "the digest of its buffer"
 		}
-		j.raise(finding{
-			kind: which, record: number, details: map[string]string{"name": string(f.content.Name)},
-			message: fmt.Sprintf("Record %d (%.80q) does not match %s: it was changed after the kernel logged it. Investigate the host and whatever carried its log.",
-				number, f.content.Name, what),
+		v.Raise(anomaly.Cause{
+			Kind: which, Record: number, Details: map[string]string{"name": string(f.Content.Name)},
+			Message: fmt.Sprintf("Record %d (%.80q) does not match %s: it was changed after the kernel logged it. Investigate the host and whatever carried its log.",
+				number, f.Content.Name, what),
 		})
 	}
 }

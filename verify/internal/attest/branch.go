@@ -1,10 +1,11 @@
-package verify
+package attest
 
 import (
 	"crypto/sha256"
 	"encoding/binary"
 	"slices"
 
+	"github.com/imaflow/imaflow/verify/internal/millis"
 	"github.com/imaflow/imaflow/verify/internal/wire"
 )
 
@@ -23,22 +24,22 @@ const noPartition = -1
 
 // branchIfMoved comes before a message moves the stream on. Any other message must leave the
 // branch alone: a worker may never hear of it, and would write other rows than one that has.
-func (j *job) branchIfMoved() {
-	s, b := j.stream, j.batch
+func (v *Visit) branchIfMoved() {
+	s, b := v.Stream, v.Batch
 	if !b.HasPosition || s.partition == b.Position.Partition {
 		return
 	}
-	s.startBranch(b.Position, j.now)
-	for _, register := range s.replay.Registers() {
+	s.startBranch(b.Position, v.Now)
+	for _, register := range s.Replay.Registers() {
 		if register.AttestedTo > 0 {
-			j.reportWatermark(s.branch, register.Index, register.AttestedTo)
+			v.reportWatermark(s.branch, register.Index, register.AttestedTo)
 		}
 	}
 }
 
-func (s *stream) startBranch(p Position, now millis) {
+func (s *Stream) startBranch(p Position, now millis.Time) {
 	last, past := s.next-1, s.pastBranches
-	if !s.covered() && (len(past) == 0 || past[len(past)-1].last < last) {
+	if !s.Covered() && (len(past) == 0 || past[len(past)-1].last < last) {
 		s.pastBranches = append(past[max(0, len(past)+1-maxPastBranches):], pastBranch{s.branch, last})
 	}
 	var seed []byte
@@ -50,9 +51,9 @@ func (s *stream) startBranch(p Position, now millis) {
 }
 
 // reportWatermarks reports the PCRs that a quote has just attested up to that record.
-func (v *visit) reportWatermarks(record uint64) {
-	s, everyPCR := v.stream, record
-	for _, register := range s.replay.Registers() {
+func (v *Visit) reportWatermarks(record uint64) {
+	s, everyPCR := v.Stream, record
+	for _, register := range s.Replay.Registers() {
 		everyPCR = min(everyPCR, register.AttestedTo)
 		if register.AttestedTo != record {
 			continue
@@ -65,14 +66,14 @@ func (v *visit) reportWatermarks(record uint64) {
 	s.pastBranches = slices.DeleteFunc(s.pastBranches, func(past pastBranch) bool { return past.last <= everyPCR })
 }
 
-func (v *visit) reportWatermark(branch uint64, index uint32, record uint64) {
+func (v *Visit) reportWatermark(branch uint64, index uint32, record uint64) {
 	w := &v.engine.watermark
-	*w = Watermark{Origin: v.origin(), PCR: index, Record: record}
+	*w = Watermark{Origin: v.Origin(), PCR: index, Record: record}
 	w.Branch = branch
-	v.out.Watermark(w)
+	v.Out.Watermark(w)
 }
 
-func (s *stream) encodeBranches(w *wire.Writer) {
+func (s *Stream) encodeBranches(w *wire.Writer) {
 	w.Uint(s.branch)
 	w.Int(int64(s.partition))
 	w.Count(len(s.pastBranches))
@@ -82,7 +83,7 @@ func (s *stream) encodeBranches(w *wire.Writer) {
 	}
 }
 
-func (s *stream) decodeBranches(r *wire.Reader) {
+func (s *Stream) decodeBranches(r *wire.Reader) {
 	s.branch, s.partition = r.Uint(), int32(r.Int())
 	for range r.Count(maxPastBranches) {
 		s.pastBranches = append(s.pastBranches, pastBranch{r.Uint(), r.Uint()})

@@ -1,0 +1,58 @@
+package verify
+
+import (
+	"github.com/imaflow/imaflow/verify/internal/appraise/devices"
+	"github.com/imaflow/imaflow/verify/internal/attest"
+)
+
+// This file is the one place that names every appraiser.
+
+// checkpointFormat lists the appraisers' sections.
+var checkpointFormat = attest.Format{
+	Layouts: []attest.Layout{
+		devices.Layout,
+	},
+	Version1: devices.DecodeVersion1,
+}
+
+// streamAppraisers are those of an Engine.
+type streamAppraisers struct {
+	devices *devices.Appraiser
+}
+
+func newStreamAppraisers(config *Config) streamAppraisers {
+	return streamAppraisers{
+		devices: devices.New(config.DuplicatesLogged),
+	}
+}
+
+// all gives the order in which they see a batch.
+func (a *streamAppraisers) all() []attest.Appraiser {
+	return []attest.Appraiser{a.devices}
+}
+
+func (a *streamAppraisers) setPolicy(p *Policy) {
+	a.devices.SetPolicy(p.rules)
+}
+
+// fileAppraisers are those of a File.
+type fileAppraisers struct {
+	devices *devices.WholeLogAppraiser
+}
+
+func newFileAppraisers(config *FileConfig, p *Policy) fileAppraisers {
+	a := fileAppraisers{
+		devices: devices.NewWholeLog(config.DuplicatesLogged),
+	}
+	a.devices.SetPolicy(p.rules)
+	return a
+}
+
+func (a *fileAppraisers) all() []attest.Appraiser {
+	return []attest.Appraiser{a.devices}
+}
+
+// report adds what each has found. The stream is nil for an empty log.
+func (a *fileAppraisers) report(s *attest.Stream, r *Report) {
+	r.Devices = a.devices.Views(s)
+}

@@ -1,0 +1,33 @@
+package attest
+
+import "time"
+
+const (
+	// quoteWindow is how many records before its batch a quote may end. A host with no key
+	// keeps only enough for the moment when one is enrolled.
+	quoteWindow        = 8192
+	unkeyedQuoteWindow = 256
+
+	// maxStreams lets an attested boot outlive any number of merely claimed ones.
+	maxStreams = 4
+	// maxPastBoots is how many earlier boots are recognised when their messages come again.
+	maxPastBoots = 32
+	// maxPositions is how many partitions' offsets a host remembers.
+	maxPositions = 8
+
+	// A broken stream is asked for again after resendInterval. A boot that keeps breaking
+	// waits twice as long each time after its first few generations.
+	resendInterval    = 30 * time.Second
+	promptGenerations = 3
+	maxResendDoubling = 7
+
+	defaultMaxBeaconAge = 5 * time.Minute
+	// beaconSkew is how far a processor's clock may run ahead of the broker's.
+	beaconSkew = time.Minute
+
+	// A wave is hashed and applied while it is in the cache. That is worth more than filling
+	// all sixteen lanes with PCR chains, so a wave of large batches stops at eight hosts.
+	waveBytes   = 512 << 10
+	waveBatches = 256
+	waveStep    = 8
+)

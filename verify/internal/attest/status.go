@@ -1,0 +1,113 @@
+package attest
+
+import (
+	"encoding/hex"
+	"time"
+
+	"github.com/imaflow/imaflow/verify/internal/pcr"
+)
+
+// Status sums up a host in a word.
+type Status string
+
+// The statuses of a host.
+const (
+	// Attested: a quote covers every record received.
+	Attested Status = "attested"
+	// Pending: records, or a host that was silent, wait for a quote that is not overdue.
+	Pending Status = "pending"
+	// Unattested: that quote is overdue, or the host cannot give one that counts.
+	Unattested Status = "unattested"
+	// Broken: the log has a gap or does not match, until the host sends it again.
+	Broken Status = "broken"
+	// Silent: the host has stopped sending.
+	Silent Status = "silent"
+)
+
+// HostStatus is a host's row.
+type HostStatus struct {
+	Host string
+	// Version rises with every change, and is the same in every processor that has
+	// applied the same messages. The highest version of a row or checkpoint is the right one.
+	Version uint64
+
+	// BootID to Doubtful describe the newest stream that a quote has vouched for, or the newest
+	// of all until one has. A boot id that is merely claimed replaces nothing.
+	BootID          string
+	Generation      uint32
+	Stream          uint64
+	Records         uint64
+	AttestedRecords uint64
+	// Doubtful has a bit for each PCR whose devices are not certain, whatever their rows say.
+	Doubtful uint64
+
+	// PendingBootID is a newer boot that no quote has vouched for yet.
+	PendingBootID string
+	Status        Status
+	LastSeen      time.Time
+	// LastQuote is zero until a quote has attested.
+	LastQuote time.Time
+	Fresh     bool
+	// KeySource is "enrolled", "first-use" or empty.
+	KeySource      string
+	KeyFingerprint string
+
+	// Position is that of the last message applied.
+	Position Position
+	// Deadline is when Engine.Tick next has work for this host; zero for never.
+	Deadline time.Time
+}
+
+// Status returns the host's row. doubts gives the PCRs of a stream whose devices cannot be certain.
+func (h *Host) Status(doubts func(*Stream) uint64) HostStatus {
+	status := HostStatus{
+		Host: h.id, Version: h.version, Status: h.status(),
+		LastSeen: h.lastSeen.UTC(), LastQuote: h.lastQuote.UTC(), Deadline: h.deadline.UTC(),
+	}
+	status.Fresh = h.fresh && (status.Status == Attested || status.Status == Pending && h.current == h.proven)
+	if len(h.positions) > 0 {
+		status.Position = h.positions[len(h.positions)-1].Position
+	}
+	shown := h.current
+	if h.proven != nil {
+		shown = h.proven
+		if h.signerText == "" {
+			h.signerText = hex.EncodeToString(h.signer[:])
+		}
+		status.KeySource, status.KeyFingerprint = "first-use", h.signerText
+		if h.signerEnrolled {
+			status.KeySource = "enrolled"
+		}
+		if h.current.bootID != shown.bootID {
+			status.PendingBootID = h.current.bootID
+		}
+	}
+	if shown != nil {
+		status.BootID, status.Generation, status.Stream = shown.bootID, shown.generation, shown.id
+		status.Records, status.AttestedRecords = shown.next-1, shown.Replay.Attested()
+		status.Doubtful = doubts(shown)
+		if shown != h.current {
+			// What it says held at its last quote, and the host has since claimed to have moved on.
+			status.Doubtful = pcr.All
+		}
+	}
+	return status
+}
+
+func (h *Host) status() Status {
+	s := h.current
+	switch {
+	case h.silent:
+		return Silent
+	case s == nil:
+		return Unattested
+	case s.Broken():
+		return Broken
+	case h.overdue || s.cannotAttest:
+		return Unattested
+	case s != h.proven || !s.Covered() || h.returned:
+		return Pending
+	default:
+		return Attested
+	}
+}
