@@ -184,7 +184,7 @@ func (p *parser) keylime(r *rule, f map[string]*policy.Node, ignorePaths bool) {
 		excludes = append(excludes, p.excludeFile(f["keylime_excludes"])...)
 	}
 	for _, source := range excludes {
-		r.exclude = append(r.exclude, p.PythonPrefix(n, source))
+		r.exclude = append(r.exclude, p.PythonPattern(n, "(?:"+source+")(?s:.*)"))
 	}
 	fmt.Fprintf(p.settings, "%q %q %t\n", excludes, k.IgnoredKeyrings, k.HasDMPolicy)
 }
