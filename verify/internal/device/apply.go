@@ -46,33 +46,42 @@ type Outcome struct {
 	Evicted Eviction
 }
 
-// Apply changes the devices as the event says.
-func (t *Tracker) Apply(w *Workspace, in *Input, out *Outcome) {
-	event := in.Event
-	*out = Outcome{Name: event.Device.Name, UUID: event.Device.UUID}
-	t.spent = max(0, t.spent-workPerByte*len(in.Payload))
+// A step applies one event to a tracker.
+type step struct {
+	t *Tracker
+	w *Workspace
+	// in is a copy, so that the caller's stays on its stack.
+	in  Input
+	out *Outcome
+}
 
-	var d *Device
-	switch {
+// subject returns the device that the event is about, or nil.
+func (s *step) subject() *Device {
+	switch event := s.in.Event; {
 	case event.Device.Numbered:
-		d = t.resolve(w, in, out)
+		return s.resolve()
 	case event.Kind == decode.Rename:
-		t.renameAnonymous(w, in, out)
+		s.renameAnonymous()
 	case event.Device.Named && event.Kind != decode.Clear:
-		if d = t.findByName(event.Device.Name, event.Device.UUID); d != nil {
-			w.touch(d, in.Record)
+		return s.findByName(event.Device.Name, event.Device.UUID)
+	}
+	return nil
+}
+
+// findByName serves the few records that carry no number.
+func (s *step) findByName(name, uuid []byte) *Device {
+	for d := s.t.present.last; d != nil && s.t.afford(deviceScanCost); d = d.prev {
+		if bytes.Equal(d.Name(), name) && bytes.Equal(d.UUID(), uuid) {
+			s.w.touch(d, s.in.Record)
+			return d
 		}
 	}
-	if d != nil {
-		out.Device, out.Name, out.UUID = d, d.Name(), d.UUID()
-		out.Known = d.Active != nil || d.Inactive != nil || d.loading != nil
-		t.change(w, d, in, out)
-	}
-	out.Evicted = max(out.Evicted, t.enforceLimits(w, out.Device, in.Record))
+	return nil
 }
 
 // resolve returns the device that a numbered event names, which must be present for the kernel to log it.
-func (t *Tracker) resolve(w *Workspace, in *Input, out *Outcome) *Device {
+func (s *step) resolve() *Device {
+	t, w, in := s.t, s.w, &s.in
 	metadata := &in.Event.Device
 	// Most events are about the device that came last, under its present name.
 	if d := t.present.last; d != nil && d.number == numberOf(metadata) && !d.nameGuessed &&
@@ -81,7 +90,7 @@ func (t *Tracker) resolve(w *Workspace, in *Input, out *Outcome) *Device {
 		return d
 	}
 	id := identify(metadata.Name, metadata.UUID, numberOf(metadata))
-	t.followUnseenRename(w, &id, in.Record)
+	s.followUnseenRename(&id)
 	d, alias := t.find(&id)
 	if d != nil && d.gone {
 		w.touch(d, in.Record)
@@ -102,10 +111,11 @@ func (t *Tracker) resolve(w *Workspace, in *Input, out *Outcome) *Device {
 	}
 	if holder := t.byNumber[d.number]; holder != nil {
 		w.touch(holder, in.Record)
-		if !holder.mayHaveVanished() {
-			d.forgotten, d.unexplained, out.Displaced = true, true, holder
+		if !holder.mayHaveVanished(&holder.slots) {
+			d.loseTrack()
+			s.out.Displaced = holder
 		}
-		t.finishLoad(w, holder)
+		holder.finishLoad(w, &t.budget)
 		t.setPresent(holder, false)
 	}
 	d.current = alias
@@ -113,58 +123,60 @@ func (t *Tracker) resolve(w *Workspace, in *Input, out *Outcome) *Device {
 	return d
 }
 
-func (t *Tracker) change(w *Workspace, d *Device, in *Input, out *Outcome) {
-	event := in.Event
+func (s *step) change(d *Device) {
+	event := s.in.Event
 	switch event.Kind {
 	case decode.Load:
-		t.load(w, d, in, out)
+		s.load(d)
 	case decode.Resume:
-		t.resume(w, d, event, out)
+		cited := s.cite(d, &event.ActiveHash, event.Device.NumTargets)
+		d.finishLoad(s.w, &s.t.budget)
+		d.resumed(d.resume(cited, event.Capacity, s.out))
 	case decode.Clear:
-		t.cite(w, d, &event.InactiveHash, event.Device.NumTargets, out)
+		s.cite(d, &event.InactiveHash, event.Device.NumTargets)
 		d.discardPending()
 	case decode.Remove:
-		t.remove(w, d, in, out)
+		s.remove(d)
 	case decode.Rename:
-		t.rename(w, d, event.NewName, event.NewUUID, in.Record)
+		s.rename(d, event.NewName, event.NewUUID)
 		d.nameGuessed = false
 	case decode.Update:
 		// It reports a target's health, and leaves the table as it is.
 	default:
-		d.forgotten, d.unexplained = true, true
+		d.loseTrack()
 	}
 }
 
-func (t *Tracker) remove(w *Workspace, d *Device, in *Input, out *Outcome) {
-	event := in.Event
+func (s *step) remove(d *Device) {
+	t, w, event := s.t, s.w, s.in.Event
 	if event.Inactive.Numbered {
 		// The inactive table keeps the name it was loaded under, which may be all that shows a rename.
 		id := identify(event.Inactive.Name, event.Inactive.UUID, d.number)
 		if other, _ := t.find(&id); other != nil && other != d {
-			t.merge(w, d, other, in.Record)
+			t.merge(w, d, other, s.in.Record)
 		}
 	}
-	t.cite(w, d, &event.ActiveHash, event.Device.NumTargets, out)
-	t.cite(w, d, &event.InactiveHash, event.Inactive.NumTargets, out)
-	t.finishLoad(w, d)
+	s.cite(d, &event.ActiveHash, event.Device.NumTargets)
+	s.cite(d, &event.InactiveHash, event.Inactive.NumTargets)
+	d.finishLoad(w, &t.budget)
 	firstLife := !d.removedBefore
 	t.setPresent(d, false)
 	if w.DuplicatesLogged {
 		d.guarded = guards{}
 	}
 	if firstLife {
-		out.Evicted = t.shelve(w, d)
+		s.out.Evicted = t.shelve(w, d)
 	}
 }
 
-func (t *Tracker) load(w *Workspace, d *Device, in *Input, out *Outcome) {
-	event := in.Event
+func (s *step) load(d *Device) {
+	t, w, in, out, event := s.t, s.w, &s.in, s.out, s.in.Event
 	switch {
 	case len(event.Targets) == 0:
-		d.forgotten, d.unexplained = true, true
+		d.loseTrack()
 		return
 	case WholeTable(event):
-		t.finishLoad(w, d)
+		d.finishLoad(w, &t.budget)
 		out.Reload = out.Known
 		table := d.table(w, &in.Hash)
 		if table.rows == 0 {
@@ -175,121 +187,42 @@ func (t *Tracker) load(w *Workspace, d *Device, in *Input, out *Outcome) {
 		d.Inactive, table.pending, table.lossReported = table, true, false
 	default:
 		if out.Continues = d.continuesLoad(in); !out.Continues {
-			t.finishLoad(w, d)
+			d.finishLoad(w, &t.budget)
 			out.Reload = out.Known
 		}
-		d.loading = t.addPiece(d, in.Payload, event)
+		t.hold(d, d.addPiece(&t.budget, in.Payload, event))
 		if d.loading.end() < d.loading.numTargets {
 			// The rest of the load and its resume may never be logged.
 			d.reportLoss(guards{some: ^Protections(0), every: d.loading.every}, &d.loadLossReported, out)
 			return
 		}
-		t.finishLoad(w, d)
+		d.finishLoad(w, &t.budget)
 	}
 	d.reportLoss(d.Inactive.guards, &d.Inactive.lossReported, out)
 }
 
-// continuesLoad reports whether a load event is a later piece of the one under way.
-func (d *Device) continuesLoad(in *Input) bool {
-	last, rows := d.loading, in.Event.Targets
-	return last != nil && len(rows) > 0 && rows[0].Index >= last.end() && bytes.HasPrefix(in.Payload, last.header())
-}
-
 // cite returns the table that a hash names, or nil if there is no hash.
-func (t *Tracker) cite(w *Workspace, d *Device, hash *decode.TableHash, numTargets uint32, out *Outcome) *Table {
+func (s *step) cite(d *Device, hash *decode.TableHash, numTargets uint32) *Table {
+	t, w := s.t, s.w
 	if !hash.Set {
 		return nil
 	}
 	table := d.findTable(&hash.Sum)
 	if len(d.pieces) > 0 && (table == nil || table.rows == 0) {
-		if pieces := w.joiner.byHash(t, d, numTargets, &hash.Sum); pieces != nil {
-			table = t.joinedTable(w, d, pieces, hash.Sum)
+		if pieces := w.joiner.byHash(&t.budget, &d.loads, numTargets, &hash.Sum); pieces != nil {
+			table = d.joinedTable(w, pieces, hash.Sum)
 		}
 	}
 	if table != nil && d.loading != nil && slices.Contains(table.pieces, d.loading) {
 		d.endLoad(table)
 	}
-	t.finishLoad(w, d)
+	d.finishLoad(w, &t.budget)
 	if table == nil {
 		table = d.table(w, &hash.Sum)
 		table.NumTargets, table.fallible = numTargets, true
 		if !d.forgotten {
-			out.Unknown = table
+			s.out.Unknown = table
 		}
 	}
 	return table
-}
-
-func (t *Tracker) resume(w *Workspace, d *Device, event *decode.Event, out *Outcome) {
-	cited := t.cite(w, d, &event.ActiveHash, event.Device.NumTargets, out)
-	t.finishLoad(w, d)
-	live := cited
-	// A resume that failed after the swap logs nothing, and its retry cites the table before,
-	// or none, with the capacity of the one that is live.
-	if waiting := d.Inactive; waiting != nil && waiting != cited {
-		if cited == nil || cited == d.Active && waiting.sectors == event.Capacity && cited.sectors != event.Capacity {
-			live, waiting.possible = waiting, true
-		}
-	}
-	if cited != nil && cited.pending {
-		// A load can be logged and then rejected, so any of those waiting may be the live one.
-		// If they were all rejected nothing was swapped, and the resume cites what the last one did.
-		swapped := !cited.possible
-		for _, table := range d.tables {
-			table.possible, table.pending = table.pending || table.possible && !swapped, false
-		}
-		d.unexplained = d.unexplained && !swapped
-	}
-	d.discardPending()
-	if live == nil || live != cited {
-		d.unexplained = true
-	}
-	if live != nil && live != d.Active {
-		d.activate(live, out)
-	}
-	for _, table := range d.tables {
-		if table.possible {
-			d.guarded.include(table.guards)
-		}
-	}
-}
-
-func (d *Device) activate(live *Table, out *Outcome) {
-	out.Reload = d.Active != nil && !live.possible
-	d.reportLoss(live.guards, &live.lossReported, out)
-	if d.Active != nil {
-		d.Active.lossReported = false
-	}
-	d.Active, live.possible = live, true
-	if !live.Complete() && !live.gapReported {
-		live.gapReported, out.Incomplete = true, live
-	}
-}
-
-// discardPending empties the inactive slot. A failed resume may have made its table live before.
-func (d *Device) discardPending() {
-	d.Inactive = nil
-	for _, table := range d.tables {
-		table.possible, table.pending = table.mayBeLive(), false
-	}
-}
-
-// Rows returns the targets of every table that a device may have or resume, and whether that is
-// all of them. It returns none if the log has asked for more of this than its size pays for.
-func (t *Tracker) Rows(w *Workspace, d *Device) (rows []decode.Target, complete bool) {
-	// Tables share pieces, so their rows can far outweigh the bytes held.
-	work := 0
-	for _, table := range d.tables {
-		work += int(table.rows) * rowCost
-	}
-	if !t.afford(max(work, d.bytes)) {
-		return nil, false
-	}
-	tables := slices.DeleteFunc(slices.Clone(d.tables), func(table *Table) bool {
-		return w.DuplicatesLogged && table != d.Active && !table.pending && !table.possible
-	})
-	if loading := t.Loading(w, d); loading != nil {
-		tables = append(tables, loading)
-	}
-	return w.Parser.Targets(tables...), !slices.ContainsFunc(tables, func(table *Table) bool { return !table.Complete() })
 }

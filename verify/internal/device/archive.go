@@ -61,11 +61,11 @@ func (e *archived) open() *Device {
 }
 
 // shelve moves a device that has just been removed for the first time to the archive, if it fits.
-func (t *Tracker) shelve(w *Workspace, d *Device) (evicted Eviction) {
+func (r *registry) shelve(w *Workspace, d *Device) (evicted Eviction) {
 	if len(d.aliases) != 1 || len(d.tables) != 1 || len(d.pieces) > 0 || d.bytes > maxArchived {
 		return EvictedNothing
 	}
-	a, at := &t.archive, t.archive.next
+	a, at := &r.archive, r.archive.next
 	if len(a.entries) < w.Limits.Removed {
 		at = len(a.entries)
 		a.entries, a.tags = append(a.entries, archived{data: make([]byte, 0, archivedSize)}), append(a.tags, 0)
@@ -74,20 +74,20 @@ func (t *Tracker) shelve(w *Workspace, d *Device) (evicted Eviction) {
 	}
 	entry := &a.entries[at]
 	if len(entry.data) > 0 {
-		t.markEvicted(w, entry.key)
+		r.evicted.add(w.Limits.FilterBytes, entry.key)
 		evicted = EvictedHistory
 	}
 	out := wire.Writer{Data: entry.data[:0]}
 	d.encode(&out)
 	*entry = archived{key: d.aliases[0].key, number: d.number, table: d.tables[0].Hash, data: out.Data}
 	a.tags[at] = tagOf(entry.key)
-	t.drop(w, d)
+	r.drop(w, d)
 	return evicted
 }
 
 // recall brings back the archived device of that identity, and returns it or nil.
-func (t *Tracker) recall(id *identity) *Device {
-	a := &t.archive
+func (r *registry) recall(id *identity) *Device {
+	a := &r.archive
 	for at := 0; ; at++ {
 		skipped := bytes.IndexByte(a.tags[at:], tagOf(id.key))
 		if skipped < 0 {
@@ -97,7 +97,7 @@ func (t *Tracker) recall(id *identity) *Device {
 		if entry := &a.entries[at]; entry.key == id.key {
 			if d := entry.open(); d != nil && d.findAlias(id) >= 0 {
 				entry.data = entry.data[:0]
-				t.adopt(d)
+				r.adopt(d)
 				return d
 			}
 		}
@@ -105,13 +105,13 @@ func (t *Tracker) recall(id *identity) *Device {
 }
 
 // recallAll empties the archive.
-func (t *Tracker) recallAll() {
-	for entry := range t.archive.all() {
+func (r *registry) recallAll() {
+	for entry := range r.archive.all() {
 		if d := entry.open(); d != nil {
-			t.adopt(d)
+			r.adopt(d)
 		}
 	}
-	t.archive = archive{}
+	r.archive = archive{}
 }
 
 func (a *archive) encode(w *wire.Writer) {

@@ -58,7 +58,7 @@ func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, pr
 
 // candidates returns the tables whose hashes Tracker.Candidates gives.
 func (d *Device) candidates(removed []*Device, duplicatesLogged bool) []*Table {
-	tables := slices.Collect(d.ownCandidates(duplicatesLogged))
+	tables := slices.Collect(d.ownCandidates(&d.slots, duplicatesLogged))
 	for i := 0; d.mayBeDisplaced(duplicatesLogged) && i < len(removed); i++ {
 		if other := removed[i]; other.number == d.number && !other.gone {
 			tables = append(tables, other.tables...)

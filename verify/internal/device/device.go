@@ -4,6 +4,10 @@
 // can happen again unseen. Every record names the device and its minor number, which limits
 // that to the device's own past. A device is therefore certain when its past offers nothing to
 // go back to: one table, no removal, no name used twice.
+//
+// A Tracker applies each event as a step. Its registry finds and bounds the devices. Each Device
+// has its loads, which join the records of a long table; its slots, which say what table is where;
+// and its certainty, which says what can have changed unseen.
 package device
 
 import (
@@ -47,36 +51,17 @@ type Device struct {
 	ID, Record uint64
 	Present    bool
 	// Merged means that it has become part of another Device.
-	Merged           bool
-	Active, Inactive *Table
+	Merged bool
+
+	slots
+	loads
+	certainty
 
 	number  uint64
 	aliases []alias
 	current int
-	// tables and pieces are its history, the most recent last.
-	tables []*Table
-	pieces []*piece
-	// loading is the newest piece of a load that may have more to come.
-	loading *piece
-	// loadLossReported: that load has had its finding of a lost protection.
-	loadLossReported bool
-	// guarded is what any table that may be live protects, until a loss of it is reported.
-	guarded guards
 	// bytes is the size of the payloads it holds.
 	bytes int
-
-	// removedBefore: a removal, and so a re-creation, can go unlogged.
-	removedBefore bool
-	// renamedBack: renames between its names can go unlogged.
-	renamedBack bool
-	// nameGuessed: a rename that names no device may have been its own.
-	nameGuessed bool
-	// forgotten: part of its history was evicted.
-	forgotten bool
-	// unexplained: an event did not fit, and no clean load and resume has followed.
-	unexplained bool
-	// gone: it ended with the kernel that ran it.
-	gone bool
 
 	changed    bool
 	prev, next *Device
@@ -93,30 +78,6 @@ func (d *Device) Number() (major, minor uint32) { return uint32(d.number >> 32),
 
 // Bytes returns the size of the payloads it holds.
 func (d *Device) Bytes() int { return d.bytes }
-
-// Certain reports whether no unlogged operation can have changed it.
-func (d *Device) Certain(duplicatesLogged bool) bool {
-	if !d.Present {
-		return d.gone || duplicatesLogged
-	}
-	// A kernel can leave a table's last target out of the log and the hash alike.
-	if d.Active == nil || !d.Active.Complete() || d.loading != nil || d.nameGuessed || d.unexplained {
-		return false
-	}
-	if duplicatesLogged {
-		return !slices.ContainsFunc(d.tables, func(t *Table) bool { return t != d.Active && t.mayBeLive() })
-	}
-	return len(d.tables) == 1 && len(d.pieces) == len(d.Active.pieces) && !d.removedBefore && !d.renamedBack && !d.forgotten
-}
-
-// mayBeLive holds where every operation is logged: a resume that fails after the swap logs nothing.
-// A target that the log lacks may be one that can fail.
-func (t *Table) mayBeLive() bool { return t.possible || t.pending && (t.fallible || !t.Complete()) }
-
-// mayHaveVanished reports whether it can have been removed without a record.
-func (d *Device) mayHaveVanished() bool {
-	return d.removedBefore || d.forgotten || d.Active == nil
-}
 
 func (d *Device) findAlias(id *identity) int {
 	for i := range d.aliases {
@@ -139,46 +100,15 @@ func (d *Device) appendAlias(id *identity) int {
 	return at
 }
 
-// findTable returns the table with that hash, which becomes the most recent; or nil.
-func (d *Device) findTable(hash *[32]byte) *Table {
-	for i := len(d.tables) - 1; i >= 0; i-- {
-		if t := d.tables[i]; t.Hash == *hash {
-			copy(d.tables[i:], d.tables[i+1:])
-			d.tables[len(d.tables)-1] = t
-			return t
-		}
+// Certain reports whether no unlogged operation can have changed it.
+func (d *Device) Certain(duplicatesLogged bool) bool {
+	if !d.Present {
+		return d.gone || duplicatesLogged
 	}
-	return nil
+	return d.vouchesFor(&d.slots, &d.loads, duplicatesLogged)
 }
 
-// list is a queue of devices, the oldest first.
-type list struct {
-	first, last *Device
-	length      int
-}
-
-func (l *list) push(d *Device) {
-	d.prev, d.next = l.last, nil
-	if l.last == nil {
-		l.first = d
-	} else {
-		l.last.next = d
-	}
-	l.last = d
-	l.length++
-}
-
-func (l *list) remove(d *Device) {
-	if d.prev == nil {
-		l.first = d.next
-	} else {
-		d.prev.next = d.next
-	}
-	if d.next == nil {
-		l.last = d.prev
-	} else {
-		d.next.prev = d.prev
-	}
-	d.prev, d.next = nil, nil
-	l.length--
+// mayBeDisplaced reports whether an earlier holder of its number may have taken that back.
+func (d *Device) mayBeDisplaced(duplicatesLogged bool) bool {
+	return !duplicatesLogged && d.Present && d.mayHaveVanished(&d.slots)
 }

@@ -5,47 +5,7 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"slices"
-
-	"github.com/imaflow/imaflow/decode"
 )
-
-// Searches are paid for in bytes hashed. Each byte of the log earns some, up to a reserve, so
-// that no log costs more than a fixed multiple of its size.
-const (
-	workPerByte    = 64
-	workReserve    = 64 << 20
-	deviceScanCost = 16
-	pieceScanCost  = 128
-	rowCost        = 128
-	// guessCost is for renaming and judging a device that a rename may be about.
-	guessCost = 4096
-)
-
-func (t *Tracker) afford(work int) bool {
-	if t.spent+work > workReserve {
-		return false
-	}
-	t.spent += work
-	return true
-}
-
-// addPiece stores one record of a load, or finds it if the kernel logs repeats.
-func (t *Tracker) addPiece(d *Device, payload []byte, event *decode.Event) *piece {
-	first := event.Targets[0].Index
-	at := -1
-	if t.afford(len(d.pieces)) {
-		at = slices.IndexFunc(d.pieces, func(p *piece) bool { return p.first == first && bytes.Equal(p.payload, payload) })
-	}
-	if at >= 0 {
-		p := d.pieces[at]
-		d.pieces = append(slices.Delete(d.pieces, at, at+1), p)
-		return p
-	}
-	p := &piece{payload: bytes.Clone(payload), summary: summarize(event.Targets), first: first, numTargets: event.Device.NumTargets}
-	d.pieces = append(d.pieces, p)
-	t.hold(d, len(payload))
-	return p
-}
 
 // A joiner finds the pieces of one table among those a device has logged. The kernel drops
 // repeats piece by piece, so a table can be any chain of old and new ones.
@@ -55,16 +15,16 @@ type joiner struct {
 	chain   []*piece
 	// deadEnds marks the options that lead nowhere. It is empty where that depends on the chain so far.
 	deadEnds []bool
-	tracker  *Tracker
+	budget   *budget
 }
 
 // prepare selects the pieces of tables with that many targets.
-func (j *joiner) prepare(t *Tracker, d *Device, numTargets uint32) {
-	j.tracker, j.options, j.chain, j.deadEnds = t, j.options[:0], j.chain[:0], j.deadEnds[:0]
-	if !t.afford(len(d.pieces) * pieceScanCost) {
+func (j *joiner) prepare(b *budget, l *loads, numTargets uint32) {
+	j.budget, j.options, j.chain, j.deadEnds = b, j.options[:0], j.chain[:0], j.deadEnds[:0]
+	if !b.afford(len(l.pieces) * pieceScanCost) {
 		return
 	}
-	for _, p := range slices.Backward(d.pieces) {
+	for _, p := range slices.Backward(l.pieces) {
 		if p.numTargets == numTargets {
 			j.options = append(j.options, p)
 		}
@@ -76,7 +36,7 @@ func (j *joiner) prepare(t *Tracker, d *Device, numTargets uint32) {
 // A chain may end one target short, which a kernel loses when it is the one to overflow a record.
 func (j *joiner) search(next uint32, accept func() bool) bool {
 	at, _ := slices.BinarySearchFunc(j.options, next, func(p *piece, first uint32) int { return cmp.Compare(p.first, first) })
-	for ; at < len(j.options) && j.options[at].first == next && j.tracker.afford(pieceScanCost); at++ {
+	for ; at < len(j.options) && j.options[at].first == next && j.budget.afford(pieceScanCost); at++ {
 		p := j.options[at]
 		if len(j.deadEnds) > 0 && j.deadEnds[at] {
 			// Every option that starts here was tried with this one.
@@ -102,12 +62,12 @@ func (j *joiner) affordHash() bool {
 	for _, p := range j.chain {
 		size += len(p.payload)
 	}
-	return j.tracker.afford(size)
+	return j.budget.afford(size)
 }
 
 // byHash finds the chain that a cited hash names.
-func (j *joiner) byHash(t *Tracker, d *Device, numTargets uint32, hash *[32]byte) []*piece {
-	j.prepare(t, d, numTargets)
+func (j *joiner) byHash(b *budget, l *loads, numTargets uint32, hash *[32]byte) []*piece {
+	j.prepare(b, l, numTargets)
 	if !j.search(0, func() bool { return j.affordHash() && hashPieces(j.chain) == *hash }) {
 		return nil
 	}
@@ -115,8 +75,8 @@ func (j *joiner) byHash(t *Tracker, d *Device, numTargets uint32, hash *[32]byte
 }
 
 // newest returns the likeliest table for a load whose last logged piece is last.
-func (j *joiner) newest(t *Tracker, d *Device, last *piece) []*piece {
-	j.prepare(t, d, last.numTargets)
+func (j *joiner) newest(b *budget, l *loads, last *piece) []*piece {
+	j.prepare(b, l, last.numTargets)
 	header := last.header()
 	j.options = slices.DeleteFunc(j.options, func(p *piece) bool {
 		overlaps := p != last && p.first < last.end() && last.first < p.end()
@@ -144,55 +104,4 @@ func (t *Table) setPieces(pieces []*piece) {
 	for _, p := range pieces {
 		t.add(p.summary)
 	}
-}
-
-// joinedTable returns the device's table of those pieces.
-func (t *Tracker) joinedTable(w *Workspace, d *Device, pieces []*piece, hash [32]byte) *Table {
-	table := d.table(w, &hash)
-	if table.rows == 0 {
-		table.setPieces(pieces)
-		for _, p := range pieces {
-			p.shared++
-		}
-	}
-	return table
-}
-
-// table returns the device's table with that hash, adding one with no rows if there is none.
-func (d *Device) table(w *Workspace, hash *[32]byte) *Table {
-	table := d.findTable(hash)
-	if table == nil {
-		table = take(&w.freeTables)
-		table.Hash = *hash
-		d.tables = append(d.tables, table)
-	}
-	return table
-}
-
-// finishLoad takes the load in progress to be over, and makes its table the inactive one.
-func (t *Tracker) finishLoad(w *Workspace, d *Device) {
-	if d.loading == nil {
-		return
-	}
-	pieces := w.joiner.newest(t, d, d.loading)
-	d.endLoad(t.joinedTable(w, d, pieces, hashPieces(pieces)))
-}
-
-func (d *Device) endLoad(table *Table) {
-	table.pending, table.lossReported = true, d.loadLossReported
-	d.Inactive, d.loading, d.loadLossReported = table, nil, false
-}
-
-// Loading returns the table of a load that may have more pieces to come, or nil. It changes
-// nothing, so that the state does not depend on when it is looked at.
-func (t *Tracker) Loading(w *Workspace, d *Device) *Table {
-	if d.loading == nil {
-		return nil
-	}
-	spent := t.spent
-	pieces := w.joiner.newest(t, d, d.loading)
-	t.spent = spent
-	table := &Table{Hash: hashPieces(pieces)}
-	table.setPieces(pieces)
-	return table
 }

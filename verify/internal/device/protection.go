@@ -35,17 +35,17 @@ func (g *guards) include(other guards) {
 func (g guards) lostTo(next guards) Protections { return g.some&^next.some | g.every&^next.every }
 
 // reportLoss notes, once, the protections that a table that may be live has and its successor lacks.
-func (d *Device) reportLoss(next guards, reported *bool, out *Outcome) {
+func (s *slots) reportLoss(next guards, reported *bool, out *Outcome) {
 	if *reported {
 		return
 	}
 	var fromActive Protections
-	if d.Active != nil {
-		fromActive = d.Active.lostTo(next)
+	if s.Active != nil {
+		fromActive = s.Active.lostTo(next)
 	}
-	out.Lost = fromActive | d.guarded.lostTo(next)
-	out.Recreated = fromActive == 0 && d.removedBefore
+	out.Lost = fromActive | s.guarded.lostTo(next)
+	out.Recreated = fromActive == 0
 	*reported = out.Lost != 0
-	d.guarded.some &= next.some
-	d.guarded.every &= next.every
+	s.guarded.some &= next.some
+	s.guarded.every &= next.every
 }

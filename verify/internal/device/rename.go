@@ -8,14 +8,15 @@ import (
 // maxAnonymous is how many names of anonymous renames are told apart. From then on any name may be one.
 const maxAnonymous = 256
 
-func (t *Tracker) rename(w *Workspace, d *Device, name, uuid []byte, record uint64) {
+func (s *step) rename(d *Device, name, uuid []byte) {
+	t := s.t
 	id := identify(name, uuid, d.number)
 	other, alias := t.find(&id)
 	switch {
 	case other == d:
 		d.renamedBack = d.renamedBack || alias != d.current
 	case other != nil:
-		t.merge(w, d, other, record)
+		t.merge(s.w, d, other, s.in.Record)
 	}
 	if d.current = d.findAlias(&id); d.current < 0 {
 		d.current = t.addAlias(d, &id)
@@ -24,7 +25,8 @@ func (t *Tracker) rename(w *Workspace, d *Device, name, uuid []byte, record uint
 
 // renameAnonymous handles the rename of a device with no active table, which the kernel logs
 // without saying which. It is one that has only loaded a table, or one never seen.
-func (t *Tracker) renameAnonymous(w *Workspace, in *Input, out *Outcome) {
+func (s *step) renameAnonymous() {
+	t, w, in, out := s.t, s.w, &s.in, s.out
 	// Kernels that write this form name any device that has a table.
 	if bytes.Contains(in.Payload, []byte("device_rename=no_data;")) {
 		return
@@ -49,7 +51,7 @@ func (t *Tracker) renameAnonymous(w *Workspace, in *Input, out *Outcome) {
 		w.touch(d, in.Record)
 		d.nameGuessed = true
 		name, uuid, current := d.Name(), d.UUID(), d.current
-		t.rename(w, d, event.NewName, event.NewUUID, in.Record)
+		s.rename(d, event.NewName, event.NewUUID)
 		if out.Device == nil && (d.Inactive != nil || d.loading != nil) {
 			out.Device, out.Name, out.UUID, out.Known = d, name, uuid, true
 			continue
@@ -69,12 +71,13 @@ func (t *Tracker) isAnonymousName(id *identity) bool {
 }
 
 // followUnseenRename gives the holder of a number a name that it can have taken with no record.
-func (t *Tracker) followUnseenRename(w *Workspace, id *identity, record uint64) {
+func (s *step) followUnseenRename(id *identity) {
+	t, w := s.t, s.w
 	if len(t.anonymous) == 0 || w.DuplicatesLogged || !t.isAnonymousName(id) {
 		return
 	}
 	if d := t.byNumber[id.number]; d != nil && d.findAlias(id) < 0 && (len(d.UUID()) == 0 || bytes.Equal(d.UUID(), id.uuid)) {
-		w.touch(d, record)
-		t.rename(w, d, id.name, id.uuid, record)
+		w.touch(d, s.in.Record)
+		s.rename(d, id.name, id.uuid)
 	}
 }

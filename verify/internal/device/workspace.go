@@ -52,7 +52,7 @@ func (w *Workspace) Reset() {
 		}
 		if len(w.freeDevices) < maxFree {
 			clear(d.tables)
-			*d = Device{aliases: d.aliases[:0], tables: d.tables[:0]}
+			*d = Device{aliases: d.aliases[:0], slots: slots{tables: d.tables[:0]}}
 			w.freeDevices = append(w.freeDevices, d)
 		}
 	}
