@@ -10,6 +10,8 @@ require (
 	github.com/creack/pty v1.1.24
 	github.com/decred/dcrd/dcrec/secp256k1/v4 v4.4.1
 	github.com/ebitengine/purego v0.11.3
+	github.com/emmansun/gmsm v0.15.5
+	github.com/google/go-attestation v0.6.4
 	github.com/google/go-tpm v0.9.8
 	github.com/klauspost/compress v1.20.5
 	github.com/mmcloughlin/avo v0.6.0
