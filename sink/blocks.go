@@ -11,6 +11,7 @@ type blocks struct {
 	events       *rows.Events
 	measurements *rows.Measurements
 	devices      *rows.Devices
+	live         *rows.LiveReports
 	watermarks   *rows.Watermarks
 	anomalies    *rows.Anomalies
 	hosts        *rows.Hosts
@@ -26,6 +27,7 @@ func newBlocks(access *schema.Access) *blocks {
 		events:       rows.NewEvents(),
 		measurements: rows.NewMeasurements(),
 		devices:      rows.NewDevices(branches),
+		live:         rows.NewLiveReports(),
 		watermarks:   rows.NewWatermarks(branches),
 		anomalies:    rows.NewAnomalies(),
 		hosts:        rows.NewHosts(),
@@ -36,6 +38,7 @@ func newBlocks(access *schema.Access) *blocks {
 		&b.events.Block,
 		&b.measurements.Block,
 		&b.devices.Block,
+		&b.live.Block,
 		&b.watermarks.Block,
 		&b.anomalies.Block,
 	}

@@ -19,6 +19,7 @@ GRANT SELECT ON imaflow.dm_events TO imaflow_analyst;
 GRANT SELECT ON imaflow.dm_targets TO imaflow_analyst;
 GRANT SELECT ON imaflow.devices TO imaflow_analyst;
 GRANT SELECT ON imaflow.devices_latest TO imaflow_analyst;
+GRANT SELECT ON imaflow.live_devices TO imaflow_analyst;
 GRANT SELECT ON imaflow.hosts TO imaflow_analyst;
 GRANT SELECT ON imaflow.anomalies TO imaflow_analyst;
 GRANT SELECT ON imaflow.measurements TO imaflow_analyst;

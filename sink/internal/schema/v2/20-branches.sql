@@ -10,9 +10,9 @@ ALTER TABLE device_rows {{onCluster}} ADD COLUMN IF NOT EXISTS fork UInt64, MODI
 ALTER TABLE watermark_rows {{onCluster}} ADD COLUMN IF NOT EXISTS log UInt64;
 
 CREATE OR REPLACE VIEW devices {{onCluster}} AS
-{{template "devices"}}
+{{block "devicesByBranch" .}}{{template "devices"}}
 {{template "chosen"}}
-WHERE NOT d.merged AND if(ifNull(c.forked, false), d.saved = c.shown_saved AND d.fork = c.shown_fork, {{template "stands"}})
+WHERE NOT d.merged AND if(ifNull(c.forked, false), d.saved = c.shown_saved AND d.fork = c.shown_fork, {{template "stands"}}){{end}}
 COMMENT 'imaflow';
 
 CREATE OR REPLACE VIEW devices_latest {{onCluster}} AS
