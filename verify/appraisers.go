@@ -2,6 +2,7 @@ package verify
 
 import (
 	"github.com/imaflow/imaflow/verify/internal/appraise/devices"
+	"github.com/imaflow/imaflow/verify/internal/appraise/livestatus"
 	"github.com/imaflow/imaflow/verify/internal/attest"
 )
 
@@ -11,6 +12,7 @@ import (
 var checkpointFormat = attest.Format{
 	Layouts: []attest.Layout{
 		devices.Layout,
+		livestatus.Layout,
 	},
 	Version1: devices.DecodeVersion1,
 }
@@ -18,17 +20,20 @@ var checkpointFormat = attest.Format{
 // streamAppraisers are those of an Engine.
 type streamAppraisers struct {
 	devices *devices.Appraiser
+	live    *livestatus.Appraiser
 }
 
 func newStreamAppraisers(config *Config) streamAppraisers {
-	return streamAppraisers{
+	a := streamAppraisers{
 		devices: devices.New(config.DuplicatesLogged),
 	}
+	a.live = livestatus.New(a.devices)
+	return a
 }
 
 // all gives the order in which they see a batch.
 func (a *streamAppraisers) all() []attest.Appraiser {
-	return []attest.Appraiser{a.devices}
+	return []attest.Appraiser{a.devices, a.live}
 }
 
 func (a *streamAppraisers) setPolicy(p *Policy) {
@@ -38,21 +43,24 @@ func (a *streamAppraisers) setPolicy(p *Policy) {
 // fileAppraisers are those of a File.
 type fileAppraisers struct {
 	devices *devices.WholeLogAppraiser
+	live    *livestatus.WholeLogAppraiser
 }
 
 func newFileAppraisers(config *FileConfig, p *Policy) fileAppraisers {
 	a := fileAppraisers{
 		devices: devices.NewWholeLog(config.DuplicatesLogged),
 	}
+	a.live = livestatus.NewWholeLog(a.devices, config.Live)
 	a.devices.SetPolicy(p.rules)
 	return a
 }
 
 func (a *fileAppraisers) all() []attest.Appraiser {
-	return []attest.Appraiser{a.devices}
+	return []attest.Appraiser{a.devices, a.live}
 }
 
 // report adds what each has found. The stream is nil for an empty log.
 func (a *fileAppraisers) report(s *attest.Stream, r *Report) {
 	r.Devices = a.devices.Views(s)
+	r.Live = a.live.Devices
 }

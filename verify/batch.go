@@ -57,6 +57,9 @@ type Batch struct {
 	KeyUnusable error
 	// OfferedKey is the TPM2B_PUBLIC that the host sent along, for Config.TrustOnFirstUse.
 	OfferedKey []byte
+	// Live is a report of live status, uncompressed. It counts only if this batch's quote attests,
+	// and LiveQuote and LiveSignature bind it to that.
+	Live, LiveQuote, LiveSignature []byte
 	// Unusable is why the caller could not read the message. The engine then only reports it.
 	Unusable error
 
@@ -71,6 +74,7 @@ func (b *Batch) forCore(core *attest.Batch) {
 		Host: &b.Host.core, BootID: b.BootID, FirstRecord: b.FirstRecord, Records: b.Records, Time: b.Time,
 		Position: b.Position, HasPosition: b.HasPosition, Banks: b.Banks,
 		KeyUnusable: b.KeyUnusable, OfferedKey: b.OfferedKey, Unusable: b.Unusable,
+		Live: b.Live, LiveQuote: b.LiveQuote, LiveSignature: b.LiveSignature,
 	}
 	b.Evidence.forCore(b.Key, core)
 }

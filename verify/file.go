@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 
+	"github.com/imaflow/imaflow/decode/live"
 	"github.com/imaflow/imaflow/verify/internal/attest"
 	"github.com/imaflow/imaflow/verify/internal/policy"
 	"github.com/imaflow/imaflow/verify/internal/wholelog"
@@ -17,6 +18,8 @@ type FileConfig struct {
 	Key  *Key
 	// Without a quote, Evidence.PCRValues are the expected values, which can match but attest nothing.
 	Evidence
+	// Live is a report of live status to compare with the log, or nil.
+	Live *live.Report
 	// Learn prepares the Report for LearnPolicy, and applies only the built-in rules.
 	Learn bool
 }
@@ -35,6 +38,8 @@ type Report struct {
 	PCRs      map[string]map[uint32]string `json:"pcrs"`
 	Devices   []Device                     `json:"devices"`
 	Anomalies []Anomaly                    `json:"anomalies"`
+	// Live is set if a report of live status was given. Nothing in it is attested.
+	Live []LiveDevice `json:"live,omitzero"`
 
 	learner *policy.Learner
 }

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/imaflow/imaflow/decode/live"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -34,7 +35,7 @@ func readSmallFile(path string) ([]byte, error) {
 }
 
 // parseFile returns the zero value for an empty path.
-func parseFile[T *verify.Key | *verify.Policy | verify.PCRValues](path string, parse func([]byte) (T, error)) (value T, err error) {
+func parseFile[T *verify.Key | *live.Report | *verify.Policy | verify.PCRValues](path string, parse func([]byte) (T, error)) (value T, err error) {
 	if path == "" {
 		return value, nil
 	}

@@ -19,6 +19,7 @@ func printVerdict(w io.Writer, report *verify.Report, evidence *verify.Evidence,
 		fmt.Fprintf(w, "PCR %d replays to sha256:%s\n", index, report.PCRs["sha256"][index])
 	}
 	printDevices(w, report.Devices, report.AttestedRecords > 0, all)
+	printLive(w, report.Live)
 	printAnomalies(w, report.Anomalies, all)
 }
 

@@ -23,6 +23,7 @@ type verifyCommand struct {
 	Key              string `placeholder:"FILE" help:"The host's attestation key, as PEM or TPM2B_PUBLIC."`
 	Policy           string `placeholder:"FILE" help:"A policy, as YAML or a Keylime dm_policy."`
 	Host             string `placeholder:"ID" help:"The host id that the policy's selectors see."`
+	Live             string `placeholder:"FILE" help:"The devices' present status, from imaflow-agent live --once or dmsetup measure, to compare with the log."`
 	DuplicatesLogged bool   `help:"The kernel was built with CONFIG_IMA_DISABLE_HTABLE."`
 	quoteFlags       `embed:""`
 }
@@ -39,6 +40,9 @@ Exits 0; 1 on an anomaly of high or critical severity; 2 on unusable input.
 func (c *verifyCommand) Run() (err error) {
 	config := verify.FileConfig{Host: c.Host, Config: verify.Config{DuplicatesLogged: c.DuplicatesLogged}}
 	if config.Key, err = parseFile(c.Key, verify.ParseKey); err != nil {
+		return err
+	}
+	if config.Live, err = parseFile(c.Live, verify.ParseLive); err != nil {
 		return err
 	}
 	if config.Policy, err = loadPolicy(c.Policy); err != nil {

@@ -42,8 +42,8 @@ type liveSender struct {
 
 func (s *liveSender) owe() { s.owed, s.owedAt = readingsPerChange, time.Now() }
 
-// liveDue looks for a new reading, and reports whether one is waiting to be sent.
-func (a *agent) liveDue() bool {
+// lookForReading must come before the log is read, so that a reading never runs ahead of the records sent.
+func (a *agent) lookForReading() {
 	s := &a.live
 	if info, err := os.Stat(a.LiveFile); err != nil || time.Since(info.ModTime()) > maxLiveAge {
 		s.report = nil
@@ -51,6 +51,11 @@ func (a *agent) liveDue() bool {
 		s.modified = info.ModTime()
 		s.reading.report(a.Logger, a.takeReading(), "sending no live status", "sending live status again")
 	}
+}
+
+// liveDue reports whether a reading is waiting to be sent.
+func (a *agent) liveDue() bool {
+	s := &a.live
 	// A change of the log alone must be compared too: that is how an invented record shows.
 	if last := a.log.LastEvent(); last != s.lastEvent || time.Since(s.owedAt) > liveRefresh {
 		s.lastEvent = last

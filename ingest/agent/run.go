@@ -152,6 +152,7 @@ func (a *agent) close() {
 
 // step sends a message if one is due.
 func (a *agent) step(ctx context.Context, due bool) error {
+	a.lookForReading()
 	due = due || a.log == nil || !time.Now().Before(a.nextMessage) || len(a.log.Pending()) > 0 || a.log.Changed() || a.extended(ctx)
 	if due {
 		if err := a.openLog(); err != nil {

@@ -92,6 +92,7 @@ func (s *session) workerConfig() *worker.Config {
 		Surveyor: s.surveyor, Commit: s.generation.Commit,
 		To: &flush.Destinations{
 			Store: s.Store, Brokers: s.Cluster.Brokers, Kafka: s.logs.Kafka, Topics: s.topics.Names, Resend: s.publisher.Resend,
+			WantFirmwareLog: s.publisher.WantFirmwareLog,
 		},
 		MaxHosts: max(s.MaxHosts/s.workers, 1), MaxHostBytes: s.MaxHostBytes / int64(s.workers),
 		FlushInterval: s.FlushInterval, HandoverTimeout: s.HandoverTimeout, LivenessGrace: s.LivenessGrace,

@@ -81,7 +81,7 @@ func (c *LiveReports) Append(status *verify.LiveStatus) {
 		c.major.Append(d.Major)
 		c.minor.Append(d.Minor)
 		c.present.Append(d.Present)
-		c.state.AppendString(d.State)
+		c.state.AppendString(string(d.State))
 		c.readOnly.Append(d.ReadOnly)
 		c.suspended.Append(d.Suspended)
 		c.targetNames.append(d.TargetNames)

@@ -34,6 +34,7 @@ const (
 	Degraded
 	RuleViolated
 	RequiredDeviceMissing
+	LiveMismatch
 	kindCount
 )
 
@@ -79,6 +80,7 @@ var kinds = [kindCount]struct {
 	Degraded:               {"degraded", ClassPolicy, Warning},
 	RuleViolated:           {"rule_violated", ClassPolicy, High},
 	RequiredDeviceMissing:  {"required_device_missing", ClassPolicy, High},
+	LiveMismatch:           {"live_mismatch", ClassState, High},
 }
 
 // KindNamed returns the kind that has that name.

@@ -38,6 +38,8 @@ type Batch struct {
 
 	// FirmwareLog and Cmdline are for appraisers. The core does not read them.
 	FirmwareLog, Cmdline []byte
+	// So are a report of live status and its quote.
+	Live, LiveQuote, LiveSignature []byte
 
 	Err      error
 	Accepted int

@@ -103,7 +103,7 @@ func (q *Quote) isRepeat() bool {
 	q.Refuse(anomaly.Cause{
 		Kind: anomaly.TPMClockRegressed,
 		Message: "A quote is older, by the TPM's own clock, than one this host has already given: an earlier boot's evidence is being sent as new. " +
-			"Investigate the host. If its TPM was cleared or restored from a snapshot, enrol a new key.",
+			"Investigate the host. If its TPM was cleared or restored from a snapshot, give the agent a new --key-label and enrol that key: the TPM would derive the old one again.",
 		Details: map[string]string{
 			"found":  fmt.Sprintf("boot %d, %d ms", clock.Resets, clock.Milliseconds),
 			"wanted": fmt.Sprintf("after boot %d, %d ms", h.clock.Resets, h.clock.Milliseconds),

@@ -10,3 +10,4 @@ run sh -c "echo 'measure func=KEXEC_KERNEL_CHECK' >$IMA/policy"
 echo $? >/out/write-status
 reload secret "0 2048 linear $secret 0"
 /data/imaflow-agent doctor --json >/out/doctor-after.json
+must /data/imaflow-agent live --once >/out/live.json

@@ -21,8 +21,10 @@ type Output struct {
 	alerts  *sink.AnomalyTopic
 	raised  []raised
 	resends []resend
-	marks   map[int32]progress.Mark
-	number  uint64
+	// firmwareLogs are the boots whose firmware log is wanted.
+	firmwareLogs []resend
+	marks        map[int32]progress.Mark
+	number       uint64
 }
 
 type raised struct {
@@ -49,6 +51,11 @@ func (o *Output) Anomaly(a *verify.Anomaly) {
 // Resend implements verify.Observer.
 func (o *Output) Resend(host, bootID string) { o.resends = append(o.resends, resend{host, bootID}) }
 
+// WantFirmwareLog takes the engine's request for a boot's firmware log and command line.
+func (o *Output) WantFirmwareLog(host, bootID string) {
+	o.firmwareLogs = append(o.firmwareLogs, resend{host, bootID})
+}
+
 // Mark lets the flush commit a partition's progress.
 func (o *Output) Mark(partition int32, mark progress.Mark) { o.marks[partition] = mark }
 
@@ -66,6 +73,8 @@ type Destinations struct {
 	Topics  ingest.Topics
 	// Resend asks a host for its log again, without waiting for Kafka.
 	Resend func(host, bootID string)
+	// WantFirmwareLog asks for its firmware log likewise.
+	WantFirmwareLog func(host, bootID string)
 }
 
 // step is a part of a flush. It is repeated until it succeeds, so it must keep what it could not write.
@@ -87,7 +96,10 @@ func (o *Output) steps(to *Destinations, commit CommitFunc) []step {
 			for _, r := range o.resends {
 				to.Resend(r.host, r.bootID)
 			}
-			o.resends = nil
+			for _, r := range o.firmwareLogs {
+				to.WantFirmwareLog(r.host, r.bootID)
+			}
+			o.resends, o.firmwareLogs = nil, nil
 			return o.FlushCheckpoints(ctx)
 		}},
 		{"commit offsets", func(ctx context.Context) error { return commit(ctx, o.marks) }},

@@ -129,6 +129,12 @@ func (r *Round) read(s *slot, batch *verify.Batch) (err error) {
 		s.nonce = control.QualifyingData(s.Beacon, s.Host, s.BootID)
 		batch.Nonce, batch.Beacon, batch.BeaconTime = s.nonce[:], true, r.beacons.Issued(s.Beacon)
 	}
+	if err := s.Unpack(); err != nil {
+		return err
+	}
+	batch.FirmwareLog, batch.Cmdline = s.FirmwareLog, s.Cmdline
+	batch.Live, batch.LiveQuote, batch.LiveSignature = s.Live, s.LiveQuote, s.LiveSignature
+	r.size += len(s.FirmwareLog) + len(s.Live)
 	batch.Records, err = r.decompress(s.Records)
 	return err
 }
@@ -161,7 +167,9 @@ func (r *Round) Reset() {
 	clear(r.batches)
 	clear(r.messages)
 	for i := range r.batches {
-		r.slots[i].Records = nil // It may be large, and the slot may not be used again for long.
+		// These may be large, and the slot may not be used again for long.
+		s := &r.slots[i]
+		s.Records, s.FirmwareLog, s.Live = nil, nil, nil
 	}
 	r.messages, r.batches, r.records, r.size = r.messages[:0], r.batches[:0], r.records[:0], 0
 }

@@ -5,28 +5,28 @@ import (
 	"slices"
 
 	"github.com/imaflow/imaflow/decode"
+	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/policy"
 )
 
-const (
-	kindMismatch = "live_mismatch"
-	// maxShown keeps a message short whatever the host reports.
-	maxShown = 200
-)
+// maxShown keeps a message short whatever the host reports.
+const maxShown = 200
 
-// Findings returns the disagreement with the log, and the faults that the log does not show.
-func (s *Status) Findings(judge *policy.Judge) (findings []policy.Finding) {
+// appraise sets Faults. It returns the disagreement with the log, and the faults that the log does not show.
+func (s *Status) appraise(judge *policy.Judge) (findings []policy.Finding) {
 	if s.State == Differs {
 		name, _ := s.identity()
 		found, wanted := shorten(s.difference.found), shorten(s.difference.wanted)
 		findings = append(findings, policy.Finding{
-			Kind: kindMismatch, Severity: "high", Device: string(name), Found: found, Wanted: wanted,
+			Kind: anomaly.LiveMismatch.String(), Device: string(name), Found: found, Wanted: wanted,
 			Message: fmt.Sprintf("Device %q is not as the log says: the host reports %q, and the log has %q. "+
 				"It was changed without being measured. Run imaflow-agent doctor on the host, and investigate it.", name, found, wanted),
 		})
 	}
 	logged := s.faults(judge, s.loggedRows())
-	for _, f := range s.Faults(judge) {
+	s.Faults = []string{}
+	for _, f := range s.faults(judge, s.reportedRows()) {
+		s.Faults = append(s.Faults, f.Kind)
 		// The log has had its own alert for a fault that was there at the load.
 		if !slices.Contains(logged, f) {
 			f.Message += " This is from the host's live status, which is not attested."
@@ -36,15 +36,14 @@ func (s *Status) Findings(judge *policy.Judge) (findings []policy.Finding) {
 	return findings
 }
 
-// Faults returns the corruption and failures that the report shows.
-func (s *Status) Faults(judge *policy.Judge) []policy.Finding {
+func (s *Status) reportedRows() []decode.Target {
 	rows := make([]decode.Target, len(s.rows))
 	for i, r := range s.rows {
 		if rows[i] = r.parsed; r.Failed {
 			rows[i] = decode.Target{Name: []byte("thin"), Attrs: []decode.Attr{{Key: []byte("status"), Value: []byte("Fail")}}}
 		}
 	}
-	return s.faults(judge, rows)
+	return rows
 }
 
 func (s *Status) faults(judge *policy.Judge, rows []decode.Target) []policy.Finding {

@@ -10,8 +10,8 @@ import (
 const (
 	// settleMillis is far longer than the kernel takes from a change to its record.
 	settleMillis = 1000
-	// MaxSuspects bounds what is remembered of a host. One confirmed disagreement is alert enough.
-	MaxSuspects = 256
+	// maxSuspects bounds what is remembered of a host. One confirmed disagreement is alert enough.
+	maxSuspects = 256
 )
 
 // Suspect is a disagreement, and the uptime of the reading that first showed it.
@@ -34,7 +34,7 @@ func Confirm(statuses []Status, uptimeMillis uint64, earlier []Suspect) (suspect
 		if uptimeMillis-suspect.Since < settleMillis {
 			s.State = Unsettled
 		}
-		if len(suspects) < MaxSuspects {
+		if len(suspects) < maxSuspects {
 			suspects = append(suspects, suspect)
 		}
 	}

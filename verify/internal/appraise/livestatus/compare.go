@@ -33,21 +33,7 @@ const (
 
 // Status is what a report says of one device.
 type Status struct {
-	Name  string `json:"name"`
-	UUID  string `json:"uuid"`
-	Major uint32 `json:"major"`
-	Minor uint32 `json:"minor"`
-	// Present is false for a device that the log shows and the report lacks.
-	Present   bool  `json:"present"`
-	State     State `json:"state"`
-	ReadOnly  bool  `json:"read_only"`
-	Suspended bool  `json:"suspended"`
-	// Types has each target's type, those that log no name too.
-	Types []string `json:"types"`
-	// Tables has the hashes of the logged tables that fit the report. Several can, because a status
-	// leaves out as much as the log does.
-	Tables []string `json:"tables"`
-
+	Device
 	// Logged is the log's device, if it has one.
 	Logged *device.View `json:"-"`
 
@@ -60,10 +46,16 @@ type Status struct {
 type Log struct {
 	// Devices has the removed ones too.
 	Devices []device.View
+	// Records is its length.
+	Records uint64
 	// Lossy means that tables have been forgotten or missed, so an uncertain device may have any.
 	Lossy bool
 	// Unquoted means that there is no quote at all, and the log is compared as it stands.
 	Unquoted bool
+}
+
+func (l *Log) endsBefore(report *live.Report) bool {
+	return report.Reading != nil && report.Reading.RecordsAfter > l.Records
 }
 
 // Compare returns the status of each reported device, then of each logged one that is missing.
@@ -123,12 +115,12 @@ func (c *comparison) keysOf(d *device.View) []string {
 }
 
 func (c *comparison) reported(d *live.Device) Status {
-	s := Status{
+	s := Status{rows: parseRows(d.Targets), Device: Device{
 		Name: string(d.Name), UUID: string(d.UUID), Major: d.Major, Minor: d.Minor, Present: true, ReadOnly: d.ReadOnly, Suspended: d.Suspended,
-		Types: make([]string, len(d.Targets)), Tables: []string{}, rows: parseRows(d.Targets),
-	}
+		TargetNames: make([]string, len(d.Targets)), Tables: []string{},
+	}}
 	for i, target := range d.Targets {
-		s.Types[i] = string(target.Type)
+		s.TargetNames[i] = string(target.Type)
 	}
 	key := numberKey(d.Major, d.Minor)
 	if c.report.Reading == nil {
@@ -174,14 +166,14 @@ func (c *comparison) choose(s *Status, related []*device.View) (best *device.Vie
 }
 
 func (c *comparison) claim(s *Status, d *device.View) {
-	c.claimed[d], s.Logged = true, d
+	c.claimed[d], s.Logged, s.Record = true, d, d.Record
 	if c.report.Reading == nil {
 		s.UUID, s.Major, s.Minor = d.UUID, d.Major, d.Minor
 	}
 }
 
 func (c *comparison) unsettled(d *device.View) bool {
-	if c.report.Reading != nil && d.Record > c.report.Reading.RecordsBefore {
+	if c.endsBefore(c.report) || c.report.Reading != nil && d.Record > c.report.Reading.RecordsBefore {
 		return true
 	}
 	return !d.Attested && !c.Unquoted
@@ -255,7 +247,9 @@ func (c *comparison) adoptStray(d *device.View, reported []Status) bool {
 }
 
 func (c *comparison) missing(d *device.View) Status {
-	s := Status{Name: d.Name, UUID: d.UUID, Major: d.Major, Minor: d.Minor, State: Candidate, Types: []string{}, Tables: []string{}, Logged: d}
+	s := Status{Logged: d, Device: Device{
+		Name: d.Name, UUID: d.UUID, Major: d.Major, Minor: d.Minor, Record: d.Record, State: Candidate, TargetNames: []string{}, Tables: []string{},
+	}}
 	switch {
 	case c.unsettled(d):
 		s.State = Unsettled

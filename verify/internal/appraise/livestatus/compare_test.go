@@ -10,7 +10,7 @@ import (
 	"github.com/imaflow/imaflow/decode/live"
 	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/verify"
-	"github.com/imaflow/imaflow/verify/internal/livestatus"
+	"github.com/imaflow/imaflow/verify/internal/appraise/livestatus"
 )
 
 func logOf(t *testing.T, capture fixture.Capture) livestatus.Log {
@@ -19,7 +19,7 @@ func logOf(t *testing.T, capture fixture.Capture) livestatus.Log {
 	if err := file.Add(capture.Log(t)); err != nil {
 		t.Fatal(err)
 	}
-	return livestatus.Log{Devices: file.Report().Devices, Unquoted: true}
+	return livestatus.Log{Devices: file.Report().Devices, Records: file.Report().Records, Unquoted: true}
 }
 
 var infoRow = regexp.MustCompile(`(?m)^(.*?) +(\d+) +(\d+) [L-][I-][s-][rw] `)
@@ -75,7 +75,7 @@ func TestEveryUnloggedChangeDiffers(t *testing.T) {
 		log := logOf(t, capture)
 		for form, report := range reportsOf(t, capture) {
 			for i, before := range livestatus.Compare(report, log)[:len(report.Devices)] {
-				if len(before.Tables) == 0 || len(before.Types) > 50 {
+				if len(before.Tables) == 0 || len(before.TargetNames) > 50 {
 					continue
 				}
 				changed := live.Report{Reading: report.Reading, Devices: slices.Clone(report.Devices[i : i+1])}
