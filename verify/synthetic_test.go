@@ -162,13 +162,14 @@ func (m *machine) measure(entries ...entry) [][]byte {
 }
 
 // quote signs the given PCRs, in rising order.
-func (m *machine) quote(pcrs ...uint) verify.Evidence {
+func (m *machine) quote(pcrs ...uint) verify.Evidence { return m.quoteOver([]byte("nonce"), pcrs...) }
+
+func (m *machine) quoteOver(nonce []byte, pcrs ...uint) verify.Evidence {
 	m.clock += 1000
 	composite := sha256.New()
 	for _, index := range pcrs {
 		composite.Write(m.pcrs[index][:])
 	}
-	nonce := []byte("nonce")
 	message := tpm2.Marshal(tpm2.TPMSAttest{
 		Magic: tpm2.TPMGeneratedValue, Type: tpm2.TPMSTAttestQuote, ExtraData: tpm2.TPM2BData{Buffer: nonce},
 		ClockInfo: tpm2.TPMSClockInfo{Clock: m.clock, ResetCount: m.resets, Safe: true},

@@ -37,6 +37,7 @@ func TestHosts(t *testing.T) {
 		"empty-log":        emptyLog,
 		"killed":           killed,
 		"newer-state":      newerState,
+		"live-status":      liveStatus,
 		"tpm-cleared":      tpmCleared,
 	} {
 		t.Run(name, func(t *testing.T) {

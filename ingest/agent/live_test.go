@@ -11,6 +11,7 @@ import (
 	"github.com/imaflow/imaflow/decode/live"
 	"github.com/imaflow/imaflow/ingest/agent"
 	"github.com/imaflow/imaflow/ingest/internal/control"
+	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/testdata/fixture/swtpm"
 )
 
@@ -22,6 +23,27 @@ func writeReading(t *testing.T, path string, records uint64, devices ...live.Dev
 	check(t, os.WriteFile(path+".new", report, 0o600))
 	check(t, os.Rename(path+".new", path))
 	return report
+}
+
+// liveStatus has a real TPM's second quote checked by a processor.
+func liveStatus(h *host) {
+	h.config.LiveFile = filepath.Join(h.t.TempDir(), "report")
+	h.Measure(swtpm.AfterBootAggregate(h.t, "no-tpm-6.12"))
+	report, err := live.Parse(fixture.Named("no-tpm-6.12").Read(h.t, "dmsetup-measure.txt"))
+	check(h.t, err)
+	volume := report.Devices[0]
+	volume.Major = 253
+	writeReading(h.t, h.config.LiveFile, h.Records, volume)
+	h.run()
+	h.await("groupArrayIf(live_state, present)", "devices", "['agrees']")
+
+	volume.Targets[0].Len++
+	writeReading(h.t, h.config.LiveFile, h.Records, volume)
+	h.await("groupArrayIf(live_state, present)", "devices", "['unsettled']")
+	time.Sleep(time.Second)
+	writeReading(h.t, h.config.LiveFile, h.Records, volume)
+	h.await("groupArrayIf((live_state, attested, certain), present)", "devices", "[('differs',true,true)]")
+	h.await("groupArrayIf(kind, class IN ('state', 'tamper'))", "anomalies", "['live_mismatch']")
 }
 
 func TestLiveStatusIsSentTwiceAfterEachChange(t *testing.T) {
