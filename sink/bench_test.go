@@ -135,7 +135,19 @@ func TestBufferingAllocatesNothing(t *testing.T) {
 
 // BenchmarkSmallFlush is the sink's share of an alert's delay.
 func BenchmarkSmallFlush(b *testing.B) {
-	d := newDatabase(b)
+	b.Run("synced", func(b *testing.B) { benchmarkSmallFlush(b, newDatabase(b)) })
+	b.Run("unsynced", func(b *testing.B) {
+		d := newDatabase(b)
+		for _, block := range d.all() {
+			d.rows("ALTER TABLE " + block.Table + " MODIFY SETTING fsync_after_insert = 0, fsync_part_directory = 0, min_rows_to_fsync_after_merge = 0")
+		}
+		benchmarkSmallFlush(b, d)
+	})
+}
+
+func benchmarkSmallFlush(b *testing.B, d *database) {
+	start := d.serverMilliseconds()
+	defer func() { b.ReportMetric((d.serverMilliseconds()-start)/float64(b.N), "server-cpu-ms/op") }()
 	l, o, last := newWorkload().churn(0), origin("a", 1), uint64(0)
 	for b.Loop() {
 		last = l.report(d, o, last)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/imaflow/imaflow/sink/internal/column"
 	"github.com/imaflow/imaflow/sink/internal/native"
+	"github.com/imaflow/imaflow/sink/internal/placement"
 	"github.com/imaflow/imaflow/sink/internal/schema"
 	"github.com/imaflow/imaflow/verify"
 )
@@ -21,12 +22,13 @@ type columnBuffer struct {
 	conn       *native.Conn
 	server     string
 	access     *schema.Access
+	placement  *placement.Placement
 	checkpoint []byte
 }
 
 // NewBuffer implements Store. Buffers share their memory, and a flush gives it back.
 func (c *ClickHouse) NewBuffer() Buffer {
-	return &columnBuffer{blocks: newBlocks(c.access), conn: c.newConn(), server: describe(c.options), access: c.access}
+	return &columnBuffer{blocks: newBlocks(c.access), conn: c.newConn(), server: describe(c.options), access: c.access, placement: c.placement}
 }
 
 func (b *columnBuffer) Event(e *verify.Event) {
@@ -84,7 +86,11 @@ func (b *columnBuffer) insert(ctx context.Context, block *column.Block) error {
 		block.Input.Reset()
 		return nil
 	}
-	if err := b.conn.Do(ctx, ch.Query{Body: block.Input.Into(block.Table), Input: block.Input}); err != nil {
+	settings, err := b.placement.InsertSettings(ctx, b.conn, block.Table)
+	if err == nil {
+		err = b.conn.Do(ctx, ch.Query{Body: block.Input.Into(block.Table), Input: block.Input, Settings: settings})
+	}
+	if err != nil {
 		return fmt.Errorf("ClickHouse %s: insert into %s: %w", b.server, block.Table, err)
 	}
 	block.Input.Reset()

@@ -1,13 +1,10 @@
 package sink
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"log/slog"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -17,96 +14,35 @@ import (
 	"github.com/ClickHouse/clickhouse-go/v2"
 
 	"github.com/imaflow/imaflow/sink/internal/native"
+	"github.com/imaflow/imaflow/sink/internal/placement"
 	"github.com/imaflow/imaflow/sink/internal/schema"
 	"github.com/imaflow/imaflow/verify"
 )
 
-// ErrIncompatible is in the chain of an error that trying again will not cure: the database has
-// a newer schema, another layout, or someone else's tables. It was left as it was.
+// ErrIncompatible is in the chain of an error that trying again will not cure: the server is too
+// old, or the database has a newer schema, another layout, or someone else's tables. It was left as it was.
 var ErrIncompatible = schema.ErrIncompatible
 
 const (
 	// readers is how many reads run at once.
-	readers      = 4
-	secretSize   = 32
-	minRetention = time.Hour
-	maxRetention = 50 * 365 * 24 * time.Hour // DateTime ends in 2106, and a TTL past that wraps around.
+	readers    = 4
+	secretSize = 32
 )
 
 // ClickHouse is a Store in a ClickHouse database. Its connections come back by themselves.
 type ClickHouse struct {
-	options *clickhouse.Options
-	layout  schema.Layout
-	access  *schema.Access
-	idle    chan *native.Conn
+	options   *clickhouse.Options
+	placement *placement.Placement
+	access    *schema.Access
+	idle      chan *native.Conn
 }
 
 var _ Store = (*ClickHouse)(nil)
 
-// OpenClickHouse connects, creates the database if it is missing, and migrates its schema.
-// Several processors may do so at once. What was added to the schema since its first version is
-// left out, with one warning, where the user lacks the grants for it.
-func OpenClickHouse(ctx context.Context, config Config) (*ClickHouse, error) {
-	options, err := config.options()
-	if err != nil {
-		return nil, err
-	}
-	if config.Retention != 0 && (config.Retention < minRetention || config.Retention > maxRetention) {
-		return nil, fmt.Errorf("a retention of %v is not between one hour and 50 years", config.Retention)
-	}
-	c := &ClickHouse{options: options, layout: schema.Layout{Cluster: config.Cluster}, idle: make(chan *native.Conn, readers)}
-	if err := c.prepare(ctx, config.Retention); err != nil {
-		return nil, fmt.Errorf("ClickHouse %s: %w%s", describe(options), err, advice(err))
-	}
-	for range readers {
-		c.idle <- c.newConn()
-	}
-	c.reportLacks(cmp.Or(config.Logger, slog.Default()))
-	return c, nil
-}
-
-// reportLacks says once what this user cannot use, of all that was added since schema version 1.
-func (c *ClickHouse) reportLacks(log *slog.Logger) {
-	for _, block := range newBlocks(c.access).all() {
-		if c.access.CanRead(block.Table) && !c.access.CanWrite(block.Table) {
-			c.access.Lack("table "+block.Table, "needs GRANT INSERT")
-		}
-	}
-	if len(c.access.Lacks) > 0 {
-		log.Warn("going on without part of the ClickHouse schema: run deploy/clickhouse/grants.sql again, then restart",
-			"lacks", strings.Join(c.access.Lacks, "; "))
-	}
-}
-
-func (c *ClickHouse) newConn() *native.Conn { return newConn(c.options, c.layout.Cluster != "") }
-
-func (c *ClickHouse) prepare(ctx context.Context, retention time.Duration) error {
-	if err := c.ensureDatabase(ctx); err != nil {
-		return err
-	}
-	conn := c.newConn()
-	defer conn.Close()
-	var err error
-	if c.access, err = c.layout.Migrate(ctx, conn); err != nil || retention == 0 {
-		return err
-	}
-	return c.layout.SetRetention(ctx, conn, c.access, retention)
-}
-
-// ensureDatabase looks before it creates, which takes a grant that a processor can do without.
-func (c *ClickHouse) ensureDatabase(ctx context.Context) error {
-	conn := c.newConn()
-	defer conn.Close()
-	conn.Options.Database = "system"
-	names, err := conn.Strings(ctx, "SELECT name FROM system.databases")
-	if err != nil || slices.Contains(names, c.options.Auth.Database) {
-		return err
-	}
-	statement := "CREATE DATABASE IF NOT EXISTS " + schema.Quote(c.options.Auth.Database) + " " + c.layout.OnCluster()
-	if err := c.layout.Exec(ctx, conn, statement); err != nil {
-		return fmt.Errorf("create the database: %w", err)
-	}
-	return nil
+func (c *ClickHouse) newConn() *native.Conn {
+	conn := newConn(c.options, c.placement.Settings()...)
+	conn.Admit = c.placement.Admit
+	return conn
 }
 
 // with lends use one of the store's connections.
@@ -125,10 +61,7 @@ func (c *ClickHouse) with(ctx context.Context, what string, use func(*native.Con
 
 // catchUp waits until this replica has what other processors wrote through other replicas.
 func (c *ClickHouse) catchUp(ctx context.Context, conn *native.Conn, table string) error {
-	if c.layout.Cluster == "" {
-		return nil
-	}
-	return conn.Exec(ctx, "SYSTEM SYNC REPLICA "+table+" LIGHTWEIGHT")
+	return c.placement.CatchUp(ctx, conn, table)
 }
 
 // Overdue implements Store.

@@ -103,15 +103,13 @@ func (c Config) options() (*clickhouse.Options, error) {
 	return o, nil
 }
 
-// newConn returns a connection for the processor's own reads and writes.
-func newConn(o *clickhouse.Options, replicated bool) *native.Conn {
+// newConn returns a connection for the processor's own reads and writes. The DSN's settings
+// override those given.
+func newConn(o *clickhouse.Options, first ...ch.Setting) *native.Conn {
 	options := ch.Options{
 		Database: o.Auth.Database, User: o.Auth.Username, Password: o.Auth.Password, ClientName: "imaflow",
 		TLS: o.TLS, DialTimeout: o.DialTimeout, HandshakeTimeout: o.DialTimeout,
-		Settings: []ch.Setting{{Key: "send_profile_events", Value: "0"}},
-	}
-	if replicated {
-		options.Settings = append(options.Settings, ch.Setting{Key: "insert_quorum", Value: "auto", Important: true})
+		Settings: append([]ch.Setting{{Key: "send_profile_events", Value: "0"}}, first...),
 	}
 	for key, value := range o.Settings {
 		options.Settings = append(options.Settings, ch.Setting{Key: key, Value: fmt.Sprint(value), Important: true})

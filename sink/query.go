@@ -14,6 +14,7 @@ import (
 	"github.com/ClickHouse/clickhouse-go/v2/lib/driver"
 
 	"github.com/imaflow/imaflow/sink/internal/jsonvalue"
+	"github.com/imaflow/imaflow/sink/internal/placement"
 )
 
 // Rows streams a query's answer.
@@ -24,6 +25,9 @@ type Rows struct {
 	types  []driver.ColumnType
 	values []json.RawMessage
 	err    error
+	notes  []string
+	// explainEmpty, unless nil, may say why there was no row. A row clears it.
+	explainEmpty func() string
 }
 
 // The server reads a parameter as a field of tab-separated text.
@@ -36,9 +40,27 @@ func Query(ctx context.Context, config Config, sqlOrName string, params map[stri
 	if err != nil {
 		return nil, err
 	}
+	rows, err := run(ctx, config, sql, params)
+	question, _ := FindQuestion(sqlOrName)
+	if older, ok := fallbacks[question.Name]; ok && lacksSchema(err) {
+		if rows, err = run(ctx, config, older.sql, params); err == nil {
+			rows.notes = append(rows.notes, older.note)
+		}
+	}
+	if hint, ok := emptyHints[question.Name]; ok && err == nil {
+		rows.explainEmpty = func() string { return hint.explain(ctx, config) }
+	}
+	return rows, err
+}
+
+func run(ctx context.Context, config Config, sql string, params map[string]string) (*Rows, error) {
 	options, err := config.options()
 	if err != nil {
 		return nil, err
+	}
+	if len(options.Addr) > 1 {
+		// Where the addresses are separate servers, only one has the rows.
+		options.Addr, options.ConnOpenStrategy = placement.Seek(ctx, newConn(options)), clickhouse.ConnOpenInOrder
 	}
 	conn, err := clickhouse.Open(options)
 	if err != nil {
@@ -77,6 +99,7 @@ func (r *Rows) Next() bool {
 	if r.rows == nil || r.err != nil || !r.rows.Next() {
 		return false
 	}
+	r.explainEmpty = nil
 	cells := make([]any, len(r.types))
 	for i, t := range r.types {
 		cells[i] = reflect.New(t.ScanType()).Interface()
@@ -104,6 +127,18 @@ func (r *Rows) Err() error {
 		return r.err
 	}
 	return r.rows.Err()
+}
+
+// Notes returns what a person should know beside a Question's answer: what it had to leave out,
+// or why it is empty. Call it after the last row.
+func (r *Rows) Notes() []string {
+	if r.explainEmpty != nil && r.Err() == nil {
+		if note := r.explainEmpty(); note != "" {
+			r.notes = append(r.notes, note)
+		}
+		r.explainEmpty = nil
+	}
+	return r.notes
 }
 
 // Close ends the query and its connection.

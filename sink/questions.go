@@ -39,7 +39,7 @@ func Questions() []Question {
 		question("digest-outliers", "Hosts with an unusual root digest", ratio),
 		question("ciphers", "Ciphers and key sizes in use", host),
 		question("unencrypted", "Devices with no proven encryption beneath them", host),
-		question("not-attested", "Hosts that are not attested"),
+		question("not-attested", "Hosts that are not attested, or whose status is out of date"),
 		question("device-history", "One device's events", Param{Name: "host", Required: true}, Param{Name: "name", Required: true}),
 		question("changes", "What changed in the last hour", Param{Name: "minutes", Default: "60"}, host),
 		question("ran-hash", "Hosts that measured a file with this hash", Param{Name: "hash", Required: true}),

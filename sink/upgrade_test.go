@@ -49,6 +49,9 @@ func TestAnUpgradeUnderTheGrantsOfVersion1(t *testing.T) {
 		t.Errorf("logged %q", log)
 	}
 	carriesOn(processor, "uefi-6.12")
+	if notes := analyst.notes("not-attested"); !strings.Contains(notes, "grants.sql") {
+		t.Errorf("notes: %q", notes)
+	}
 
 	// Someone with more rights finishes the migration while that processor, which writes
 	// only the columns of version 1, runs on.

@@ -70,6 +70,9 @@ func answer(ctx context.Context, w io.Writer, format func(io.Writer, *sink.Rows)
 		return 0, serverText(err)
 	}
 	count, err := format(w, rows)
+	for _, note := range rows.Notes() {
+		fmt.Fprintln(os.Stderr, "imaflow:", note)
+	}
 	return count, serverText(errors.Join(err, rows.Close()))
 }
 

@@ -53,6 +53,9 @@ func TestQueryCommand(t *testing.T) {
 		{args: []string{"--json", "SELECT toUInt64(5) AS n, {s:String} AS s, [1] AS a", "s=it's=\\"}, stdout: `{"n":5,"s":"it's=\\","a":[1]}` + "\n"},
 		{args: []string{"ciphers"}, stdout: "(no rows)\n"},
 		{args: []string{"--json", "ciphers"}},
+		{args: []string{"--json", "SELECT hex({s:String}) AS s", "s=a\xff\xc3"}, stdout: `{"s":"61FFC3"}` + "\n"},
+		{args: []string{"--json", "SELECT hex('\xff') AS s"}, stdout: `{"s":"FF"}` + "\n"},
+		{args: []string{"--json", "ran-hash", "hash=ab"}, stderr: "--store-measurements"},
 		{args: []string{"SELECT", "1"}, stderr: "SQL goes in quotes", exit: 2},
 		{args: []string{"ran-hash"}, stderr: "needs hash=VALUE", exit: 2},
 	} {

@@ -1,7 +1,7 @@
 -- Roles for the database `imaflow`. Run as an administrator, then give each user one:
 --   CREATE USER processor IDENTIFIED BY '...' DEFAULT ROLE imaflow_processor;
 -- Run it again before each upgrade.
--- On a cluster, add ON CLUSTER to each statement and uncomment the last four.
+-- On a cluster, add ON CLUSTER to each statement and uncomment those at the end.
 
 CREATE DATABASE IF NOT EXISTS imaflow;
 
@@ -42,6 +42,7 @@ GRANT DROP TABLE ON imaflow.measurements TO imaflow_processor;
 GRANT DROP TABLE ON imaflow._tmp_replace_* TO imaflow_processor;
 
 -- GRANT CLUSTER ON *.* TO imaflow_processor;
+-- GRANT SELECT ON system.replicas TO imaflow_processor;
 -- GRANT SYSTEM SYNC REPLICA ON imaflow.* TO imaflow_processor;
 -- GRANT TABLE ENGINE ON ReplicatedMergeTree TO imaflow_processor;
 -- GRANT TABLE ENGINE ON ReplicatedReplacingMergeTree TO imaflow_processor;

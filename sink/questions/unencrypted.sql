@@ -4,17 +4,20 @@
 -- is not eligible or is still exposed, so it climbs one layer.
 -- Membership goes through arrayEnumerateDense because has() would be quadratic in a host's devices,
 -- and compares hashes because that is quicker than text. Members must be distinct.
-WITH
-    (members, items) -> arrayMap(n -> n <= length(members),
-        arraySlice(arrayEnumerateDense(arrayConcat(members, items)), length(members) + 1)) AS among,
-    (items, members) -> arrayFilter((item, found) -> NOT found, items, among(members, items)) AS without,
-    (eligible, uppers, lowers, passes) -> arrayFold(
-        (still, pass) -> arrayDistinct(arrayFilter((upper, met) -> NOT met, uppers, among(without(eligible, still), lowers))),
-        range(passes), arrayDistinct(uppers)) AS exposed
+-- Older servers know a named lambda only in the SELECT that defines it.
 SELECT host, name, number, arrayDistinct(types) AS target_names, beneath,
     multiIf(NOT exposed_as_logged, 'unproven', has(beneath, '?'), 'unknown', 'missing') AS encryption,
     attested, certain
 FROM (
+    WITH
+        (members, items) -> arrayMap(n -> n <= length(members),
+            arraySlice(arrayEnumerateDense(arrayConcat(members, items)), length(members) + 1)) AS among,
+        (items, members) -> arrayFilter((item, found) -> NOT found, items, among(members, items)) AS without,
+        (eligible, uppers, lowers, passes) -> arrayFold(
+            (still, pass) -> arrayDistinct(arrayFilter((upper, met) -> NOT met, uppers, among(without(eligible, still), lowers))),
+            range(passes), arrayDistinct(uppers)) AS exposed,
+        without(nodes, doubted) AS proven,
+        least(8, 1 + arrayCount(among(arrayDistinct(listed_nodes), lowers))) AS layers
     SELECT host, listed,
         among(exposed(proven, uppers, lowers, layers), listed_nodes) AS are_exposed,
         among(exposed(nodes, uppers, lowers, if(length(proven) < length(nodes), layers, 0)), listed_nodes) AS are_exposed_as_logged
@@ -23,10 +26,9 @@ FROM (
             groupArrayIf((name, number, target_names, needs, attested, certain), notEmpty(needs)) AS listed,
             groupArrayIf(node, notEmpty(needs)) AS listed_nodes,
             arrayDistinct(groupArray(node)) AS nodes,
-            without(nodes, arrayDistinct(groupArrayIf(node, NOT (attested AND certain)))) AS proven,
+            arrayDistinct(groupArrayIf(node, NOT (attested AND certain))) AS doubted,
             groupArrayArray(arrayWithConstant(length(needs), node)) AS uppers,
-            groupArrayArray(arrayMap(need -> sipHash64(need), needs)) AS lowers,
-            least(8, 1 + arrayCount(among(arrayDistinct(listed_nodes), lowers))) AS layers
+            groupArrayArray(arrayMap(need -> sipHash64(need), needs)) AS lowers
         FROM (
             SELECT host, name, attested, certain, target_names,
                 concat(toString(major), ':', toString(minor)) AS number, sipHash64(number) AS node,

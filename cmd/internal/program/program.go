@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"reflect"
 	"runtime"
 	"runtime/debug"
 	"slices"
@@ -49,12 +50,23 @@ func (p Program) Parser() *kong.Kong {
 	return kong.Must(new(globalFlags), append(options,
 		kong.DynamicCommand("completion", "Print the completion script for bash, zsh or fish.", p.Commands[len(p.Commands)-1].Group, new(completionCommand)),
 		kong.Name(p.Name),
+		kong.KindMapper(reflect.String, kong.MapperFunc(keepBytes)),
 		kong.Description(p.Description),
 		kong.DefaultEnvars("IMAFLOW"),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
 		kong.BindSingletonProvider(untilSignal),
 		kong.Vars{"version": p.Name + " " + p.version() + " (" + runtime.Version() + ", " + runtime.GOOS + "/" + runtime.GOARCH + ")"},
 	)...)
+}
+
+// keepBytes takes an argument as it was given. Kong would replace the bytes that are not UTF-8,
+// which a device's or a file's name may have.
+func keepBytes(ctx *kong.DecodeContext, target reflect.Value) error {
+	token, err := ctx.Scan.PopValue("string")
+	if err == nil {
+		target.SetString(token.String())
+	}
+	return err
 }
 
 // untilSignal gives a command that takes a context the chance to end in order. Any other is ended

@@ -40,6 +40,7 @@ func faults() []fault {
 		{"Kafka unreachable", func(s *storm) { s.outage(s.kafka.Proxy.Refuse, s.kafka.Proxy.Heal) }},
 		{"Kafka slow", func(s *storm) { s.outage(s.delay(s.kafka.Proxy), s.kafka.Proxy.Heal) }},
 		{"ClickHouse restarted", func(s *storm) { s.outage(s.clickhouse.Stop, s.clickhouse.Start) }},
+		{"ClickHouse loses power", (*storm).cutPower},
 		{"ClickHouse unreachable", func(s *storm) { s.outage(s.clickhouse.Proxy.Refuse, s.clickhouse.Proxy.Heal) }},
 		{"ClickHouse slow", func(s *storm) { s.outage(s.delay(s.clickhouse.Proxy), s.clickhouse.Proxy.Heal) }},
 		{"an insert's answer lost", (*storm).loseInsertAnswer},
@@ -154,6 +155,17 @@ func (s *storm) outage(begin, end func()) {
 	s.pause(sessionTimeout * 3 / 2)
 	end()
 	s.reconnect()
+}
+
+// cutPower strikes when offsets have just been committed, and the next flush may be under way.
+func (s *storm) cutPower() {
+	s.round()
+	s.catchUp()
+	s.outage(func() {
+		if !s.clickhouse.CutPower() {
+			s.t.Log("this system cannot tell what is not yet on disk, so the server was only stopped")
+		}
+	}, s.clickhouse.Start)
 }
 
 // delay makes a server slow, or has it hang.

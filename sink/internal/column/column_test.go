@@ -93,24 +93,17 @@ func TestColumnsAgreeWithChGo(t *testing.T) {
 }
 
 func TestABurstLeavesNoMemoryBehind(t *testing.T) {
-	live := func() int {
-		runtime.GC()
-		runtime.GC() // A pool lets go in the second.
-		var stats runtime.MemStats
-		runtime.ReadMemStats(&stats)
-		return int(stats.HeapAlloc)
-	}
 	var c String
-	checkpoint, before := make([]byte, 50_000), live()
+	checkpoint, before := make([]byte, 50_000), liveBytes()
 	for range 1000 {
 		c.Append(checkpoint)
 	}
 	size := c.Size()
-	if held := live() - before; held > size+size/20 {
+	if held := liveBytes() - before; held > size+size/20 {
 		t.Errorf("%d bytes take %d", size, held)
 	}
 	c.Reset()
-	if held := live() - before; held > size/100 {
+	if held := liveBytes() - before; held > size/100 {
 		t.Errorf("%d bytes are still held", held)
 	}
 	runtime.KeepAlive(&c)

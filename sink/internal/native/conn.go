@@ -2,6 +2,7 @@
 package native
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,8 @@ type Conn struct {
 	Addresses []string
 	// Timeout bounds one statement, so that a server that hangs is an error.
 	Timeout time.Duration
+	// Admit, unless nil, readies or refuses each new connection before it is used.
+	Admit func(ctx context.Context, fresh *Conn) error
 
 	client *ch.Client
 	next   int
@@ -71,7 +74,7 @@ func (c *Conn) dial(ctx context.Context) error {
 	for range c.Addresses {
 		options := c.Options
 		options.Address = c.Addresses[c.next%len(c.Addresses)]
-		client, err := ch.Dial(ctx, options)
+		client, err := c.connect(ctx, options)
 		if err == nil {
 			c.client = client
 			return nil
@@ -79,7 +82,21 @@ func (c *Conn) dial(ctx context.Context) error {
 		failures = append(failures, fmt.Errorf("connect to %s: %w", options.Address, plain(err)))
 		c.next++
 	}
-	return errors.Join(failures...)
+	return cmp.Or(errors.Join(failures...), errors.New("the connection was lost"))
+}
+
+func (c *Conn) connect(ctx context.Context, options ch.Options) (*ch.Client, error) {
+	client, err := ch.Dial(ctx, options)
+	if err != nil || c.Admit == nil {
+		return client, err
+	}
+	// With no address of its own, it cannot move to another server.
+	fresh := &Conn{Timeout: c.Timeout, client: client}
+	if err := c.Admit(ctx, fresh); err != nil {
+		fresh.Close()
+		return nil, err
+	}
+	return client, nil
 }
 
 // plain strips the client's account of its own call stack from what the server said.

@@ -48,7 +48,7 @@ func (l Layout) Migrate(ctx context.Context, conn *native.Conn) (*Access, error)
 	if err != nil {
 		return nil, fmt.Errorf("migrate to schema version %d: %w", Version, err)
 	}
-	return access, nil
+	return access, l.syncInserts(ctx, conn, access)
 }
 
 func (l Layout) currentVersion(ctx context.Context, conn *native.Conn, tables map[string]table) (int, error) {
@@ -116,16 +116,6 @@ func recordVersion(ctx context.Context, conn *native.Conn, version uint32) error
 		Body:  "INSERT INTO schema_versions (version) VALUES",
 		Input: proto.Input{{Name: "version", Data: proto.ColUInt32{version}}},
 	})
-}
-
-// Exec runs a DDL statement.
-func (l Layout) Exec(ctx context.Context, conn *native.Conn, statement string) error {
-	query := ch.Query{Body: statement}
-	if l.Cluster != "" {
-		// Wait for every server and fail if one does, but send no table of their answers.
-		query.Settings = []ch.Setting{{Key: "distributed_ddl_output_mode", Value: "none", Important: true}}
-	}
-	return conn.Do(ctx, query)
 }
 
 func listTables(ctx context.Context, conn *native.Conn) (map[string]table, error) {

@@ -36,8 +36,8 @@ func (a *Access) Lack(what, reason string) { a.Lacks = append(a.Lacks, what+": "
 
 var neededGrant = regexp.MustCompile(`grant (.+?)(\. |\.?$)`)
 
-// refusal returns why the server would not let this user run a statement, or else "".
-func refusal(err error) string {
+// Refusal returns why the server would not let this user run a statement, or else "".
+func Refusal(err error) string {
 	exception, ok := ch.AsException(err)
 	if !ok || !exception.IsCode(native.CodeAccessDenied, proto.ErrReadonly, proto.ErrQueryIsProhibited, native.CodeSettingConstraint) {
 		return ""
@@ -54,7 +54,7 @@ func (l Layout) addParts(ctx context.Context, conn *native.Conn, parts []Part, t
 	var applied []string
 	if tables["schema_parts"].comment == owner {
 		var err error
-		if applied, err = conn.Strings(ctx, "SELECT name FROM schema_parts"); err != nil && refusal(err) == "" {
+		if applied, err = conn.Strings(ctx, "SELECT name FROM schema_parts"); err != nil && Refusal(err) == "" {
 			return nil, fmt.Errorf("read its parts: %w", err)
 		}
 	}
@@ -88,7 +88,7 @@ func (l Layout) addPart(ctx context.Context, conn *native.Conn, part Part, table
 		name.Append(part.Name)
 		err = conn.Do(ctx, ch.Query{Body: "INSERT INTO schema_parts (name) VALUES", Input: proto.Input{{Name: "name", Data: &name}}})
 	}
-	if reason := refusal(err); reason != "" {
+	if reason := Refusal(err); reason != "" {
 		return reason, nil
 	}
 	if followsMissing && ch.IsErr(err, proto.ErrUnknownTable, proto.ErrUnknownIdentifier) {
@@ -112,7 +112,7 @@ func (a *Access) probe(ctx context.Context, conn *native.Conn, part Part) error 
 		_, readErr := conn.Strings(ctx, "SELECT toString(ignore(*)) FROM "+name+" LIMIT 0")
 		writeErr := conn.Exec(ctx, "INSERT INTO "+name+" SELECT * FROM "+name+" LIMIT 0")
 		for _, err := range []error{readErr, writeErr} {
-			if err != nil && refusal(err) == "" {
+			if err != nil && Refusal(err) == "" {
 				return fmt.Errorf("try the table %s: %w", name, err)
 			}
 		}

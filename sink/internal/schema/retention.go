@@ -31,8 +31,8 @@ func (l Layout) SetRetention(ctx context.Context, conn *native.Conn, access *Acc
 		}
 		alter := fmt.Sprintf("ALTER TABLE %s %s MODIFY %s SETTINGS alter_sync = 0", name, l.OnCluster(), ttl)
 		err := l.Exec(ctx, conn, alter)
-		if _, added := access.unwritable[name]; added && refusal(err) != "" {
-			access.Lack("retention of "+name, refusal(err))
+		if _, added := access.unwritable[name]; added && Refusal(err) != "" {
+			access.Lack("retention of "+name, Refusal(err))
 		} else if err != nil {
 			return fmt.Errorf("set the retention of %s: %w", name, err)
 		}
