@@ -160,7 +160,7 @@ func (b *Batch) matchFormat(e *entry, text []byte) bool {
 
 func (b *Batch) matchReading(e *entry, text []byte, r reading) bool {
 	e.budget -= len(text)
-	return e.budget >= 0 && b.rebuild(e, text, r) != unfit && hashesTo(b.rebuilt[e.data:], e.sum)
+	return e.budget >= 0 && b.rebuild(e, text, r) != unfit && isTemplateDigest(b.rebuilt[e.data:], e.sum)
 }
 
 // unproven gives the likeliest reading of a violation, or of a record that no reading makes

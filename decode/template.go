@@ -1,11 +1,6 @@
 package decode
 
-import (
-	"bytes"
-	"crypto/sha1"
-	"crypto/sha256"
-	"crypto/sha512"
-)
+import "bytes"
 
 // The legacy template is hashed without lengths: a digest, then a name padded with zeros.
 const (
@@ -115,19 +110,4 @@ func kindOfField(id []byte) fieldKind {
 		return uint16Field
 	}
 	return noField
-}
-
-// hashesTo reports whether digest is the SHA-1 or SHA-2 hash of data, going by its width.
-func hashesTo(data, digest []byte) bool {
-	switch {
-	case len(digest) >= sha1.Size && allZero(digest[sha1.Size:]):
-		return sha1.Sum(data) == [sha1.Size]byte(digest)
-	case len(digest) == sha256.Size:
-		return sha256.Sum256(data) == [sha256.Size]byte(digest)
-	case len(digest) == sha512.Size384:
-		return sha512.Sum384(data) == [sha512.Size384]byte(digest)
-	case len(digest) == sha512.Size:
-		return sha512.Sum512(data) == [sha512.Size]byte(digest)
-	}
-	return false
 }
