@@ -55,7 +55,7 @@ func printRecords(w io.Writer, log io.Reader) error {
 	out := bufio.NewWriterSize(w, 64<<10)
 	encoder := json.NewEncoder(&line)
 	encoder.SetEscapeHTML(false)
-	return ingest.ReadLog(log, func(records []byte) error {
+	repairs, err := ingest.ReadLogCountingRepairs(log, func(records []byte) error {
 		if err := batch.Unmarshal(records); err != nil {
 			return err
 		}
@@ -71,6 +71,8 @@ func printRecords(w io.Writer, log io.Reader) error {
 		}
 		return out.Flush()
 	})
+	warnOfRepairs(repairs)
+	return err
 }
 
 // appendTerminalSafeJSON escapes the control and direction characters that JSON lets through.

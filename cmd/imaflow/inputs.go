@@ -1,7 +1,7 @@
 package main
 
 import (
-	"encoding/hex"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -35,7 +35,7 @@ func readSmallFile(path string) ([]byte, error) {
 }
 
 // parseFile returns the zero value for an empty path.
-func parseFile[T *verify.Key | *live.Report | *verify.Policy | verify.PCRValues](path string, parse func([]byte) (T, error)) (value T, err error) {
+func parseFile[T *verify.Key | *live.Report | *verify.Policy | verify.PCRValues | []byte](path string, parse func([]byte) (T, error)) (value T, err error) {
 	if path == "" {
 		return value, nil
 	}
@@ -70,39 +70,29 @@ type quoteFlags struct {
 }
 
 func (q *quoteFlags) evidence() (evidence verify.Evidence, err error) {
-	if evidence.PCRValues, err = parseFile(q.PCRValues, verify.ParsePCRValues); err != nil {
-		return evidence, err
+	if evidence.Nonce, err = verify.ParseNonce(q.Nonce); err != nil {
+		return evidence, fmt.Errorf("--nonce takes hex digits, not a file (xxd -p prints a file's): %w", err)
 	}
 	switch {
-	case q.PCRValues != "" && len(evidence.PCRValues) == 0:
-		return evidence, fmt.Errorf("%s holds no PCR values", q.PCRValues)
 	case (q.Quote == "") != (q.Signature == ""):
 		return evidence, errors.New("--quote and --signature go together")
-	case q.Quote == "" && q.Nonce != "":
+	case q.Quote == "" && evidence.Nonce != nil:
 		return evidence, errors.New("--nonce needs --quote and --signature")
-	case q.Quote == "":
-		return evidence, nil
+	case evidence.Nonce == nil && strings.TrimSpace(q.Nonce) != "":
+		warn("--nonce is empty but for %q, so it has no effect", q.Nonce)
 	}
-	if q.Nonce != "" {
-		digits := strings.TrimPrefix(strings.Join(strings.Fields(q.Nonce), ""), "0x")
-		if evidence.Nonce, err = hex.DecodeString(digits); err != nil {
-			return evidence, fmt.Errorf("--nonce takes hex digits, not a file: %w", err)
-		}
-	}
-	if evidence.Quote, err = readSmallFile(q.Quote); err != nil {
-		return evidence, err
-	}
-	if evidence.Signature, err = readSmallFile(q.Signature); err != nil {
-		return evidence, err
-	}
-	// These slips would otherwise be reported as a forged quote.
-	const magic, magicBase64, magicHex = "\xffTCG", "/1RDR", "ff544347"
-	switch quote := string(evidence.Quote); {
-	case strings.HasPrefix(quote, magic):
-	case strings.HasPrefix(string(evidence.Signature), magic):
+	var quoteErr error
+	evidence.Quote, quoteErr = parseFile(q.Quote, verify.ParseQuote)
+	evidence.Signature, err = parseFile(q.Signature, verify.ParseSignature)
+	if errors.Is(err, verify.ErrSwapped) {
 		return evidence, fmt.Errorf("%s is the quote, not its signature: give it to --quote", q.Signature)
-	case strings.HasPrefix(quote, magicBase64) || strings.HasPrefix(strings.ToLower(quote), magicHex):
-		return evidence, fmt.Errorf("%s is in base64 or hex: give the quote and its signature as the bytes that tpm2_quote writes", q.Quote)
 	}
-	return evidence, nil
+	if err = cmp.Or(quoteErr, err); err != nil {
+		return evidence, err
+	}
+	evidence.PCRValues, err = parseFile(q.PCRValues, evidence.ParsePCRValues)
+	if err == nil && q.PCRValues != "" && len(evidence.PCRValues) == 0 {
+		err = fmt.Errorf("%s holds no PCR values", q.PCRValues)
+	}
+	return evidence, err
 }

@@ -32,18 +32,30 @@ func verifyLog(path string, config verify.FileConfig) (*verify.Report, error) {
 		return nil, err
 	}
 	defer log.Close()
-	progress := newProgress(log)
-	defer progress.finish()
+	return verifyOpenLog(log, logName(path), config)
+}
 
+func verifyOpenLog(log io.Reader, name string, config verify.FileConfig) (*verify.Report, error) {
+	progress := newProgress(log)
 	file := verify.NewFile(config)
-	if err := ingest.ReadLog(progress, file.Add); err != nil {
-		return nil, fmt.Errorf("%s: %w", logName(path), err)
+	repairs, err := ingest.ReadLogCountingRepairs(progress, file.Add)
+	progress.finish()
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
 	}
+	warnOfRepairs(repairs)
 	report := file.Report()
 	if report.Records == 0 {
-		return nil, fmt.Errorf("%s holds no IMA records", logName(path))
+		return nil, fmt.Errorf("%s holds no IMA records", name)
 	}
 	return report, nil
+}
+
+// warnOfRepairs tells whoever reads the file itself that its text is not what was judged.
+func warnOfRepairs(repairs int) {
+	if repairs > 0 {
+		warn("restored %s that a terminal, an editor or a mail had altered; each now matches its digest", count(uint64(repairs), "record"))
+	}
 }
 
 // progress tells on standard error how far a slow read has come.

@@ -59,17 +59,13 @@ func (c *sendCommand) Run(ctx context.Context) error {
 		return err
 	}
 	defer log.Close()
-	file := verify.NewFile(verify.FileConfig{Evidence: evidence})
-	if err := ingest.ReadLog(log, file.Add); err != nil {
-		return fmt.Errorf("%s: %w", logName(c.Log), err)
-	}
-	report := file.Report()
-	if report.Records == 0 {
-		return fmt.Errorf("%s holds no IMA records", logName(c.Log))
+	report, err := verifyOpenLog(log, logName(c.Log), verify.FileConfig{Evidence: evidence})
+	if err != nil {
+		return err
 	}
 	if evidence.Quote != nil {
 		if upload.QuotedRecords = report.MatchedRecords; upload.QuotedRecords == 0 {
-			fmt.Fprintln(os.Stderr, "imaflow: warning: the quote matches no prefix of the log; imaflow verify says why")
+			warn("the quote matches no prefix of the log; imaflow verify says why")
 		}
 	}
 	if _, err := log.Seek(0, io.SeekStart); err != nil {
@@ -91,7 +87,7 @@ func (c *sendCommand) upload(evidence *verify.Evidence) (ingest.Upload, error) {
 	if evidence.Quote != nil {
 		m.PCRValues = []byte(evidence.PCRValues.String())
 	} else if len(evidence.PCRValues) > 0 {
-		fmt.Fprintln(os.Stderr, "imaflow: warning: --pcr-values is not sent without a quote")
+		warn("--pcr-values is not sent without a quote")
 	}
 	var err error
 	if m.FirmwareLog, m.Cmdline, err = c.readBoot(); err != nil {

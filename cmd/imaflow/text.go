@@ -1,10 +1,17 @@
 package main
 
 import (
+	"fmt"
+	"os"
 	"strconv"
 	"strings"
 	"unicode/utf8"
 )
+
+// warn tells of something that does not change the exit code.
+func warn(format string, args ...any) {
+	fmt.Fprintln(os.Stderr, "imaflow: warning:", printable(fmt.Sprintf(format, args...)))
+}
 
 // printable escapes whatever in a host's text could move the cursor or pass for other text.
 func printable(text string) string {

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"crypto"
 	"fmt"
 	"io"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/imaflow/imaflow/verify"
 )
@@ -15,12 +17,26 @@ const shortList = 3
 func printVerdict(w io.Writer, report *verify.Report, evidence *verify.Evidence, all bool) {
 	fmt.Fprintln(w, headline(report, evidence))
 	fmt.Fprintf(w, "%s: %s, %s\n", count(report.Records, "record"), count(report.DMEvents, "device-mapper event"), count(report.Violations, "violation"))
-	for _, index := range slices.Sorted(maps.Keys(report.PCRs["sha256"])) {
-		fmt.Fprintf(w, "PCR %d replays to sha256:%s\n", index, report.PCRs["sha256"][index])
-	}
+	printReplay(w, report, evidence)
 	printDevices(w, report.Devices, report.AttestedRecords > 0, all)
 	printLive(w, report.Live)
 	printAnomalies(w, report.Anomalies, all)
+}
+
+// printReplay prints the registers that the log extends, in SHA-256 unless only other banks were compared.
+func printReplay(w io.Writer, report *verify.Report, evidence *verify.Evidence) {
+	compared := evidence.ComparedBanks()
+	banks := strings.Split(compared.String(), ",")
+	if compared == 0 || compared.Has(crypto.SHA256) {
+		banks = []string{"sha256"}
+	}
+	for _, bank := range banks {
+		for _, index := range slices.Sorted(maps.Keys(report.PCRs[bank])) {
+			if value := report.PCRs[bank][index]; strings.Trim(value, "0") != "" {
+				fmt.Fprintf(w, "PCR %d replays to %s:%s\n", index, bank, value)
+			}
+		}
+	}
 }
 
 func headline(report *verify.Report, evidence *verify.Evidence) string {
@@ -37,7 +53,7 @@ func headline(report *verify.Report, evidence *verify.Evidence) string {
 	default:
 		proof = "NOT ATTESTED: no quote was given"
 	}
-	if report.AttestedRecords > 0 && evidence.Nonce == nil {
+	if report.AttestedRecords > 0 && !report.NonceChecked {
 		proof += " (of unknown age: no nonce was given)"
 	}
 	var serious uint64

@@ -20,6 +20,7 @@ type verifyCommand struct {
 
 	JSON             bool   `name:"json" help:"Print the whole report as one JSON object."`
 	All              bool   `help:"List every device and anomaly, removed devices too."`
+	RequireAttested  bool   `help:"Exit 1 unless a quote by the key, over the given nonce, covers every record."`
 	Key              string `placeholder:"FILE" help:"The host's attestation key, as PEM or TPM2B_PUBLIC."`
 	Policy           string `placeholder:"FILE" help:"A policy, as YAML or a Keylime dm_policy."`
 	Host             string `placeholder:"ID" help:"The host id that the policy's selectors see."`
@@ -31,13 +32,14 @@ type verifyCommand struct {
 func (c *verifyCommand) Help() string {
 	return `Checks every digest, replays the PCRs, follows the device-mapper devices and applies the policy. With a key and a quote it says which records are attested.
 
-Exits 0; 1 on an anomaly of high or critical severity; 2 on unusable input.
+Exits 0; 1 on an anomaly of high or critical severity; 2 on unusable input. Exit 0 alone does not mean attested: a script that needs that gives --require-attested.
 
-    imaflow verify --key ak.pem --quote quote.msg --signature quote.sig \
-        --nonce "$NONCE" --pcr-values quote.pcrs binary_runtime_measurements`
+    imaflow verify --require-attested --key ak.pem --nonce "$NONCE" \
+        --quote quote.msg --signature quote.sig --pcr-values quote.pcrs \
+        binary_runtime_measurements`
 }
 
-func (c *verifyCommand) Run() (err error) {
+func (c *verifyCommand) Run(empty program.EmptyFlags) (err error) {
 	config := verify.FileConfig{Host: c.Host, Config: verify.Config{DuplicatesLogged: c.DuplicatesLogged}}
 	if config.Key, err = parseFile(c.Key, verify.ParseKey); err != nil {
 		return err
@@ -54,15 +56,19 @@ func (c *verifyCommand) Run() (err error) {
 	if config.Evidence, err = c.evidence(); err != nil {
 		return err
 	}
+	if config.Key != nil && config.Quote == nil {
+		warn("--key is unused without --quote and --signature, so nothing is attested")
+	}
 	report, err := verifyLog(c.Log, config)
 	if err != nil {
 		return err
 	}
+	unmet := c.unmet(report, empty)
 
 	out := bufio.NewWriter(os.Stdout)
 	if c.JSON {
 		var object []byte
-		if object, err = json.Marshal(report); err == nil {
+		if object, err = json.Marshal(report.Abridged()); err == nil {
 			_, err = out.Write(append(appendTerminalSafeJSON(nil, object), '\n'))
 		}
 	} else {
@@ -74,10 +80,27 @@ func (c *verifyCommand) Run() (err error) {
 	if err := out.Flush(); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(report.Anomalies, isSerious) {
+	if unmet != nil {
+		fmt.Fprintln(os.Stderr, "imaflow: --require-attested is not met:", unmet)
+	}
+	if unmet != nil || slices.ContainsFunc(report.Anomalies, isSerious) {
 		return program.ErrFindings
 	}
 	return nil
+}
+
+// unmet says why --require-attested fails the log, if it does.
+func (c *verifyCommand) unmet(report *verify.Report, empty program.EmptyFlags) error {
+	if !c.RequireAttested {
+		return nil
+	}
+	// Without any of these the log would pass, but not the checks that the caller meant.
+	for _, name := range [...]string{"nonce", "policy", "firmware-log", "cmdline"} {
+		if slices.Contains(empty, name) {
+			return fmt.Errorf("--%s is empty, so it was not checked", name)
+		}
+	}
+	return report.RequireAttested()
 }
 
 func isSerious(a verify.Anomaly) bool { return a.Severity.AtLeast(verify.High) }

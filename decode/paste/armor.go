@@ -31,7 +31,8 @@ func Unarmor(text string) (readings [][]byte) {
 	if data, err := hex.DecodeString(gather(lines, hexDigits)); err == nil && len(data) > 0 {
 		readings = append(readings, data)
 	}
-	if data, err := base64.RawStdEncoding.DecodeString(gather(lines, base64Digits)); err == nil && len(data) > 0 {
+	digits := gather(lines, base64Digits)
+	if data, err := base64.RawStdEncoding.DecodeString(digits); err == nil && len(data) > 0 && !isMostlyHex(digits) {
 		readings = append(readings, data)
 	}
 	return readings
@@ -78,6 +79,17 @@ func base64Digits(line string) string {
 		return ""
 	}
 	return line
+}
+
+// isMostlyHex tells mistyped hex from base64, in which only zeros, as A, give long runs of hex digits.
+func isMostlyHex(text string) bool {
+	count := 0
+	for i := range len(text) {
+		if isHex(text[i]) && text[i] != 'A' {
+			count++
+		}
+	}
+	return 4*count > 3*len(text)
 }
 
 func allHex(text string) bool {

@@ -90,7 +90,7 @@ var ErrFindings = errors.New("findings")
 func (p Program) Main() {
 	command, err := p.parse(os.Args[1:])
 	if err == nil {
-		err = command.Run()
+		err = command.Run(p.warnOfEmptyFlags(command))
 	}
 	switch {
 	case err == nil:

@@ -25,6 +25,15 @@ const (
 
 var extensions = [...]string{".tpm2b", ".pem"}
 
+// The key of a host whose id holds one of the separators is in escapedDir, under the id in percent
+// encoding. Beside the others, a/b would share its file with a host that is called a%2Fb.
+const (
+	separators = `/\`
+	escapedDir = "escaped"
+)
+
+var escaper = strings.NewReplacer("%", "%25", "/", "%2F", `\`, "%5C")
+
 // Dir is a directory of keys. The empty Dir holds none.
 type Dir string
 
@@ -77,17 +86,21 @@ func (d Dir) Refresh(e *Enrolment, host string, now time.Time) (newError bool) {
 }
 
 func (d Dir) path(host, extension string) string {
-	return string(d) + string(filepath.Separator) + host + extension
+	const separator = string(filepath.Separator)
+	if strings.ContainsAny(host, separators) {
+		host = escapedDir + separator + escaper.Replace(host)
+	}
+	return string(d) + separator + host + extension
 }
 
 func (d Dir) look(host string) (stamps [len(extensions)]stamp, err error) {
-	if strings.ContainsAny(host, "/\\\x00") || !filepath.IsLocal(host+extensions[0]) {
+	if strings.Contains(host, "\x00") || !filepath.IsLocal(escaper.Replace(host)+extensions[0]) {
 		return stamps, nil // No file in the directory has such a name.
 	}
 	for i, extension := range extensions {
 		path := d.path(host, extension)
 		info, err := os.Lstat(path)
-		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENAMETOOLONG) {
+		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENAMETOOLONG) || errors.Is(err, syscall.ENOTDIR) {
 			continue
 		}
 		if err == nil && info.Mode()&fs.ModeSymlink != 0 {

@@ -76,3 +76,20 @@ func TestAHostIDIsNeverAPath(t *testing.T) {
 		}
 	}
 }
+
+func TestHostIDWithASlash(t *testing.T) {
+	dir := t.TempDir()
+	check(t, os.Mkdir(filepath.Join(dir, "escaped"), 0o700))
+	for _, path := range []string{"escaped/eu%2Fweb-1.pem", "escaped/CORP%5Cdb%251.pem", "us%2Fweb-1.pem"} {
+		check(t, os.WriteFile(filepath.Join(dir, path), fixture.Named("uefi-6.12").Read(t, "ak.pem"), 0o600))
+	}
+	for host, enrolled := range map[string]bool{
+		"eu/web-1": true, `CORP\db%1`: true, "us%2Fweb-1": true,
+		"eu%2Fweb-1": false, "us/web-1": false, "escaped/eu%2Fweb-1": false,
+	} {
+		var e Enrolment
+		if Dir(dir).Refresh(&e, host, time.Now()); (e.Key != nil) != enrolled || e.Err != nil {
+			t.Errorf("%q: key %v, error %v", host, e.Key != nil, e.Err)
+		}
+	}
+}

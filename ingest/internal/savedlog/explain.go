@@ -56,7 +56,7 @@ func otherContent(start []byte, text bool) string {
 	switch {
 	case firmware || strings.Contains(head, "Spec ID Event") || asciiBootLog.MatchString(head):
 		return reasonBoot
-	case !text && isAlteredBinary(start), text && namesTemplate && !isLog(head) && hasBinaryBytes(head):
+	case !text && isAlteredBinary(start), text && namesTemplate && (isBinary(head) || !isLog(head)) && hasBinaryBytes(head):
 		return reasonAltered
 	case text && !bytes.Contains(start, []byte("\n")) && bytes.Contains(start, []byte("\r10 ")):
 		return reasonCR
@@ -105,13 +105,15 @@ var interruption = regexp.MustCompile(`[Cc]onnection (to \S+ )?(closed|reset)|cl
 func (m *mender) lostText(lines []line) string {
 	var whole strings.Builder
 	for _, l := range lines[:ownLines(lines)] {
-		whole.WriteString(l.text)
+		if !isFiller(l.text) {
+			whole.WriteString(l.text)
+		}
 	}
 	text := whole.String()[lines[0].header:]
 	switch {
 	case m.recoded && strings.ContainsFunc(text, func(r rune) bool { return r >= utf8.RuneSelf }):
 		return "a name that is not ASCII does not match its digest, probably because the log was saved as UTF-16 or UTF-32: " + copyAgain
-	case strings.Contains(text, "\ufffd") || strings.Contains(text, "?"):
+	case strings.Contains(text, "\ufffd") || strings.Contains(text, `\ufffd`) || strings.Contains(text, "?"):
 		return "characters of the record's name were replaced when the log was converted to another encoding: " + copyAgain
 	case strings.Contains(text, "…") || strings.Contains(text, "...") || strings.Contains(text, "truncated]"):
 		return "the record was shortened, as its ellipsis shows: " + copyAgain
@@ -153,13 +155,15 @@ func findEdge(lines []line) *edge {
 		text := strings.TrimRight(l.text, " ")
 		// In hex, a device-mapper payload starts with "dm_" and ends with ";".
 		_, payload, isEvent := strings.Cut(strings.ToLower(text), " 646d5f")
+		payload = payload[:hexRun(payload)]
 		wrapped := slices.ContainsFunc(own[1:ownLines(own)], func(l line) bool { return !isFiller(l.text) })
-		if best := bestReading(own, &batch); wrapped || best.proven || strings.HasSuffix(strings.TrimRight(payload, "$^m"), "3b") {
+		if best := bestReading(own, &batch); wrapped || best.proven || strings.HasSuffix(payload, "3b") {
 			whole++
 		} else if !best.violation {
 			failing++
 			// The kernel itself leaves the end off a row of 2,047 bytes.
-			marked = marked || strings.ContainsAny(text[len(text)-1:], ">+") || isEvent && len(payload) < 2*2000 && !strings.HasSuffix(payload, "2c")
+			marked = marked || strings.HasSuffix(text, ">") && !strings.Contains(text, "<") ||
+				isEvent && len(payload) < 2*2000 && !strings.HasSuffix(payload, "2c")
 		}
 	}
 	e.cuts = failing > whole && (failing > 1 || marked)

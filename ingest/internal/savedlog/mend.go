@@ -99,6 +99,14 @@ func (m *mender) takeRecord(i int) int {
 	next := nextHeader(m.lines, i+1)
 	lines := m.lines[i:next]
 	best := bestReading(lines, &m.batch)
+	if !best.proven && !best.violation && next < len(m.lines) && m.lines[next].header > 0 {
+		// In text that was filled like a paragraph, the next record's margin is the end of this one.
+		following := m.lines[next]
+		end := line{text: following.text[:following.header], header: -1}
+		if longer := bestReading(append(slices.Clip(lines), end), &m.batch); longer.proven {
+			best = reading{text: longer.text, lines: len(lines), proven: true}
+		}
+	}
 	if best.proven {
 		if best.lines > 1 || lines[0].altered || strings.TrimSpace(lines[0].text) != strings.TrimSpace(best.text) {
 			m.mended++

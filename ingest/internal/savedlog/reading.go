@@ -26,10 +26,12 @@ type reading struct {
 	lines int
 	// proven is set if it matches its digest, and violation if it has none.
 	proven, violation bool
+	// forced is set if it departs from what the lines show, which only a digest can justify.
+	forced bool
 }
 
 // bestReading returns the reading that the record's digest proves. Failing that, it returns the
-// well-formed one that accounts for the most lines, or one with no text.
+// plain, well-formed one that accounts for the most lines, or one with no text.
 func bestReading(lines []line, batch *decode.Batch) (best reading) {
 	limit := ownLines(lines)
 	tries, size := 0, 0
@@ -47,6 +49,9 @@ func bestReading(lines []line, batch *decode.Batch) (best reading) {
 		var content decode.Content
 		record.Content(&content)
 		if r.lines <= best.lines || r.lines > limit || slices.Contains(content.Name, ' ') {
+			continue
+		}
+		if !record.Violation && (r.forced || r.lines < limit && !isSentence(lines[r.lines].text)) {
 			continue
 		}
 		r.violation = record.Violation
@@ -83,7 +88,7 @@ func readings(lines []line, limit int) iter.Seq[reading] {
 				for _, pieces := range repaired {
 					for joined := range joinings(pieces[:count], changes) {
 						for text := range respellings(joined) {
-							if !yield(reading{text: text, lines: end}) {
+							if !yield(reading{text: text, lines: end, forced: changes > 0 || text != joined}) {
 								return
 							}
 						}
@@ -118,7 +123,9 @@ func cutIntoPieces(lines []line) (pieces []piece) {
 	}
 	largest, widest := slices.Max(sizes), slices.Max(widths)
 	for i := range pieces {
-		pieces[i].full = sizes[i] == largest || widths[i] == widest
+		// A wrap between words can leave the space at the end of the line. Padding leaves more.
+		atSpace := len(pieces[i].text)-len(strings.TrimRight(pieces[i].text, " ")) == 1 && !allHex(strings.Trim(pieces[i].text, " "))
+		pieces[i].full = (sizes[i] == largest || widths[i] == widest) && !atSpace
 	}
 	return pieces
 }
@@ -171,13 +178,13 @@ func repairedPieces(pieces []piece) [][]piece {
 }
 
 // joinings yields the pieces joined, with that many breaks read otherwise than their width suggests.
-// A break stands for nothing, for a space, or for a newline in a name.
+// A break stands for nothing, for a space, or for a newline or tab in a name.
 func joinings(pieces []piece, changes int) iter.Seq[string] {
 	breaks := make([]string, len(pieces)-1)
 	var doubtful []int
 	for i := range breaks {
 		before, after := strings.Trim(pieces[i].text, " "), strings.Trim(pieces[i+1].text, " ")
-		inHex := i > 0 && hexRun(before) == len(before) && hexRun(after) == len(after) && len(before) > len("10")
+		inHex := i > 0 && allHex(before) && allHex(after) && paste.HoldsDigest(before) && len(before) >= len(after)
 		if !pieces[i].full && !inHex {
 			breaks[i] = " "
 		}
@@ -192,7 +199,7 @@ func joinings(pieces []piece, changes int) iter.Seq[string] {
 		}
 		for n, i := range doubtful {
 			guess := breaks[i]
-			for _, other := range [...]string{"", " ", "\n"} {
+			for _, other := range [...]string{"", " ", "\n", "\t"} {
 				if breaks[i] = other; other != guess && !vary(doubtful[n+1:], changes-1, yield) {
 					return false
 				}
@@ -203,6 +210,8 @@ func joinings(pieces []piece, changes int) iter.Seq[string] {
 	}
 	return func(yield func(string) bool) { vary(doubtful, changes, yield) }
 }
+
+func allHex(text string) bool { return hexRun(text) == len(text) }
 
 func join(pieces []piece, breaks []string) string {
 	var text strings.Builder

@@ -149,9 +149,9 @@ func respaced(text string) (others []string) {
 	}
 	head, tail := strings.Join(fields[:beforeName], " ")+" ", fields[beforeName]
 	if name, rest, more := strings.Cut(tail, " "); more {
-		// A terminal turns a tab in a name into spaces, and a web page drops those of empty fields.
+		// A tab or newline in a name can become spaces, and a web page drops the spaces of empty fields.
 		rest = strings.TrimLeft(rest, " ")
-		others = append(others, head+name+"\t"+rest)
+		others = append(others, head+name+"\t"+rest, head+name+"\n"+rest)
 		for empty := 1; empty <= 4 && fields[2] != "ima-buf"; empty++ {
 			others = append(others, head+name+strings.Repeat(" ", empty+1)+rest)
 		}

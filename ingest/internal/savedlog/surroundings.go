@@ -41,6 +41,11 @@ func isFiller(text string) bool {
 
 func isClosing(text string) bool { return closing.MatchString(bare(text)) && !mayBeRecord(text) }
 
+// isSentence reports whether a line is blank or has several words, unlike the rest of a wrapped name.
+func isSentence(text string) bool {
+	return isFiller(text) || strings.Count(bare(text), " ") >= 2 && !paste.HoldsDigest(text) && strings.Trim(text, "0123456789 ") != ""
+}
+
 // mayBeRecord reports whether text could be what is left of a record. Such text is never skipped.
 func mayBeRecord(text string) bool {
 	text = bare(text)

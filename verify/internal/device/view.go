@@ -30,6 +30,15 @@ type TableView struct {
 	Complete   bool         `json:"complete"`
 	NumTargets uint32       `json:"num_targets"`
 	Targets    []TargetView `json:"targets"`
+	// SameRows stands for the rows that an abridged report leaves out of Targets.
+	SameRows []RowRange `json:"same_rows,omitempty"`
+}
+
+// RowRange names the rows of a table, by its hash, whose indexes run from First to Last.
+type RowRange struct {
+	Table string `json:"table"`
+	First uint32 `json:"first"`
+	Last  uint32 `json:"last"`
 }
 
 // TargetView is one row of a table. Type is empty for a target that describes nothing to IMA.

@@ -82,11 +82,7 @@ func (m *Matcher) Match(r *Replay, claim *Claim, limit uint64, hasher *multihash
 	}
 	at := m.find(r, claim, start, end, hasher)
 	if at < 0 && claim.Digest != nil && !claim.describes(m.wanted) {
-		if zeroed := m.zeroLater(r); zeroed != 0 {
-			if at = m.find(r, claim, start, end, hasher); at >= 0 {
-				match.Zeroed = zeroed
-			}
-		}
+		at, match.Zeroed = m.findWithZeros(r, claim, start, end, hasher)
 	}
 	if at >= 0 {
 		return m.found(r, match, at)
@@ -114,19 +110,39 @@ func (m *Matcher) find(r *Replay, claim *Claim, start, end int, hasher *multihas
 	return -1
 }
 
-// zeroLater clears the given values of registers that the log may name later, and returns those
-// that it changed. Values read after a quote show records that it is too early to hold.
-func (m *Matcher) zeroLater(r *Replay) (zeroed uint64) {
+// findWithZeros tries zeros for the given values of registers that the log may name later: values
+// read after a quote show records that it is too early to hold. Others of those registers were
+// extended at boot, and keep their values, so every choice among them is tried.
+func (m *Matcher) findWithZeros(r *Replay, claim *Claim, start, end int, hasher *multihash.Hasher) (at int, zeroed uint64) {
+	var later uint64
 	for _, p := range m.places {
-		from, to := p.offset, p.offset+p.bank.Size()
-		if p.index > IMA && !r.Names(p.index) && bytes.Count(m.wanted[from:to], []byte{0}) < to-from {
-			clear(m.wanted[from:to])
-			clear(m.composite[from:to])
-			zeroed |= 1 << p.index
+		if p.index > IMA && !r.Names(p.index) && !isZero(m.wanted[p.offset:][:p.bank.Size()]) {
+			later |= 1 << p.index
 		}
 	}
-	return zeroed
+	// Only five registers above PCR 10 can attest, which bounds the choices at 32.
+	few := later & Attestable
+	for zeroed = later; zeroed != 0; {
+		m.layOut(r, claim)
+		for _, p := range m.places {
+			if zeroed&(1<<p.index) != 0 {
+				clear(m.wanted[p.offset:][:p.bank.Size()])
+				clear(m.composite[p.offset:][:p.bank.Size()])
+			}
+		}
+		if at = m.find(r, claim, start, end, hasher); at >= 0 {
+			return at, zeroed
+		}
+		if zeroed == later && later != few {
+			zeroed = few
+		} else {
+			zeroed = (zeroed - 1) & few
+		}
+	}
+	return -1, 0
 }
+
+func isZero(value []byte) bool { return bytes.Count(value, []byte{0}) == len(value) }
 
 func (m *Matcher) layOut(r *Replay, claim *Claim) (match Match) {
 	m.composite, m.places = m.composite[:0], m.places[:0]

@@ -2,16 +2,21 @@ package pcr
 
 import (
 	"bytes"
+	"cmp"
 	"crypto"
+	"crypto/sha512"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
+	"github.com/imaflow/imaflow/decode/paste"
 	"github.com/imaflow/imaflow/verify/internal/textfile"
 )
 
@@ -49,26 +54,44 @@ func (v Values) String() string {
 }
 
 // ParseValues reads register contents in any of their usual forms, told apart by content.
-func ParseValues(data []byte) (Values, error) {
+func ParseValues(data []byte) (Values, error) { return ParseQuotedValues(data, nil) }
+
+// ParseQuotedValues also reads the forms that leave it to a quote to say which registers they hold.
+func ParseQuotedValues(data []byte, quoted []Selection) (values Values, err error) {
 	if len(data) > maxValuesSize {
 		return nil, fmt.Errorf("PCR values take %d bytes, over the limit of %d", len(data), maxValuesSize)
 	}
-	if isQuoteOutput(data) {
-		return parseQuoteOutput(data)
+	if text := textfile.Decode(data); !strings.Contains(text, "\x00") {
+		if values, err = parseText(text, quoted); err == nil && (len(values) > 0 || strings.TrimSpace(text) == "") {
+			return values, nil
+		}
+		if err != nil && textfile.IsText(data) {
+			return nil, err
+		}
+		err = nil
 	}
-	text := textfile.Decode(data)
-	var values Values
-	var err error
-	switch {
-	case strings.ContainsRune(text, 0):
-		err = errors.New("binary data that does not say which PCRs it holds: write it with tpm2_quote -o in its default serialized form, or save what tpm2_pcrread prints")
-	case strings.HasPrefix(strings.TrimSpace(text), "{"):
+	for _, original := range textfile.Originals(data) {
+		values, binaryErr := parseBinary(original, quoted)
+		if binaryErr == nil {
+			return values, nil
+		}
+		err = cmp.Or(err, binaryErr)
+	}
+	if damage := textfile.Damage(data); damage != "" && !textfile.IsText(data) && !isQuoteOutput(data) && !utf8.Valid(data) {
+		return nil, errors.New("no PCR values found: " + damage)
+	}
+	return nil, cmp.Or(err, errors.New("no PCR values found: expected JSON by bank and index, tpm2_pcrread output, PCR-NN: lines or a list of sha256:0=HEX"))
+}
+
+// parseText returns no values for text in none of the forms.
+func parseText(text string, quoted []Selection) (values Values, err error) {
+	switch trimmed := strings.TrimSpace(text); {
+	case strings.HasPrefix(trimmed, "{"):
 		err = values.addJSON(text)
+	case len(trimmed) == 2*sha512.Size && sizeOf(quoted) != sha512.Size && values.add(0, strconv.Itoa(IMA), trimmed) == nil:
+		// On one line this is one value, which its bytes alone would not show.
 	default:
 		err = values.addLines(text)
-	}
-	if err == nil && len(values) == 0 && strings.TrimSpace(text) != "" {
-		err = errors.New("no PCR values found: expected JSON by bank and index, tpm2_pcrread output, PCR-NN: lines or a list of sha256:0=HEX")
 	}
 	return values, err
 }
@@ -136,6 +159,9 @@ func isForeignBank(name string) bool {
 	return strings.HasPrefix(name, "sm3") || strings.HasPrefix(name, "sha3_") || strings.HasPrefix(name, "sha3-")
 }
 
+// sysfsPath is how grep names the file of a register under /sys/class/tpm.
+var sysfsPath = regexp.MustCompile(`^\S*pcr-(sha1|sha256|sha384|sha512)/(\d+)$`)
+
 // addLines reads the header's list, evmctl's lines and what tpm2_pcrread and tpm2_quote print.
 // Other lines, such as a shell prompt, are passed over.
 func (v *Values) addLines(text string) error {
@@ -144,13 +170,19 @@ func (v *Values) addLines(text string) error {
 	number := 0
 	for line := range strings.Lines(text) {
 		number++
-		key, rest, _ := strings.Cut(strings.TrimSpace(line), ":")
+		line = strings.TrimSpace(paste.Unquoted(paste.Shown(line)))
+		key, rest, _ := strings.Cut(line, ":")
 		key = strings.ToLower(strings.TrimSpace(key))
 		var err error
 		switch {
 		case key == "" || foreign && isNumber(key):
 		case strings.Contains(rest, "=") && !strings.ContainsAny(key, " @"):
 			err = v.addList(line)
+		case strings.Contains(key, "pcr-sha"):
+			if path := sysfsPath.FindStringSubmatch(key); path != nil && rest != "" {
+				err = v.add(Named(path[1]), path[2], rest)
+			}
+		case strings.HasPrefix(key, "pcr-sm3"):
 		case strings.HasPrefix(key, "pcr-"):
 			err = v.add(0, key[len("pcr-"):], rest)
 		case isNumber(key):
@@ -168,7 +200,8 @@ func (v *Values) addLines(text string) error {
 	return nil
 }
 
-func isNumber(text string) bool { return strings.Trim(text, "0123456789") == "" }
+// isNumber leaves out the long offsets that start the lines of a dump.
+func isNumber(text string) bool { return len(text) <= 4 && strings.Trim(text, "0123456789") == "" }
 
 func (v *Values) addList(list string) error {
 	for item := range strings.SplitSeq(list, ",") {

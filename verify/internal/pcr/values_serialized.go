@@ -2,7 +2,6 @@ package pcr
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"slices"
 )
@@ -39,22 +38,13 @@ func parseQuoteOutput(data []byte) (Values, error) {
 			digests = append(digests, entry[2:][:min(binary.LittleEndian.Uint16(entry), digestEntry-2)])
 		}
 	}
-	var values Values
-	for i := range binary.LittleEndian.Uint32(data) {
+	selections := make([]Selection, binary.LittleEndian.Uint32(data))
+	for i := range selections {
 		entry := data[4+i*selectionEntry:]
-		bank := OfAlgorithm(binary.LittleEndian.Uint16(entry))
-		selected := uint64(binary.LittleEndian.Uint32(entry[3:])) & (1<<(8*min(entry[2], 4)) - 1)
-		for ; selected != 0; selected &= selected - 1 {
-			if len(digests) == 0 {
-				return nil, errors.New("tpm2_quote's PCR file selects more PCRs than it has values")
-			}
-			if bank != 0 {
-				if err := values.addBytes(bank, lowest(selected), slices.Clone(digests[0])); err != nil {
-					return nil, err
-				}
-			}
-			digests = digests[1:]
+		selections[i] = Selection{
+			Bank: OfAlgorithm(binary.LittleEndian.Uint16(entry)),
+			PCRs: uint64(binary.LittleEndian.Uint32(entry[3:])) & (1<<(8*min(entry[2], 4)) - 1),
 		}
 	}
-	return values, nil
+	return assign(selections, digests)
 }

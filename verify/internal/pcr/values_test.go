@@ -3,9 +3,11 @@ package pcr
 import (
 	"bytes"
 	"crypto"
+	"encoding/base64"
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -89,4 +91,31 @@ func FuzzValues(f *testing.F) {
 			t.Errorf("%v does not survive as a header: %v", values, err)
 		}
 	})
+}
+
+func TestValuesThatNameNoRegister(t *testing.T) {
+	quoted := []Selection{{Bank: crypto.SHA1, PCRs: 1 << 10}, {Bank: crypto.SHA256, PCRs: 1<<7 | 1<<10}}
+	plain := slices.Concat(make([]byte, 20+32), value)
+	for name, c := range map[string]struct {
+		file   string
+		quoted []Selection
+	}{
+		"sysfs":              {fmt.Sprintf("%X\n", value), nil},
+		"sysfs and a prompt": {fmt.Sprintf("$ cat pcr-sha256/10\n%X\n$ ", value), quoted},
+		"grep of sysfs":      {fmt.Sprintf("tpm0/pcr-sha256/1:%064d\n\x1b[35mtpm0/pcr-sha256/10\x1b[m:%X\n", 0, value), nil},
+		"one raw value":      {string(value), nil},
+		"the quote's":        {string(plain), quoted},
+		"in base64":          {base64.StdEncoding.EncodeToString(plain), quoted},
+		"a line each":        {fmt.Sprintf("%040d\n%064d\n%x\n", 0, 0, value), quoted},
+		"a whole bank":       {string(slices.Concat(make([]byte, 10*32), value, make([]byte, 13*32))), quoted[1:]},
+	} {
+		if values, err := ParseQuotedValues([]byte(c.file), c.quoted); err != nil || !bytes.Equal(values.Find(crypto.SHA256, 10), value) {
+			t.Errorf("%s gives %v, %v", name, values, err)
+		}
+	}
+	for _, file := range []string{string(plain[1:]), fmt.Sprintf("%xg\n", value)[1:], fmt.Sprintf("%x\n%x\n", value, value)} {
+		if values, err := ParseQuotedValues([]byte(file), quoted); err == nil {
+			t.Errorf("%q gives %v", file, values)
+		}
+	}
 }

@@ -2,6 +2,8 @@
 package quote
 
 import (
+	"bytes"
+	"cmp"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
@@ -12,10 +14,12 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 
 	"github.com/google/go-tpm/tpm2"
 
+	"github.com/imaflow/imaflow/decode/paste"
 	"github.com/imaflow/imaflow/verify/internal/textfile"
 )
 
@@ -36,32 +40,60 @@ type Key struct {
 	Fingerprint Fingerprint
 }
 
-// ParseKey reads a key as PEM, DER, TPM2B_PUBLIC or TPMT_PUBLIC.
+// ParseKey reads a key as PEM, DER, TPM2B_PUBLIC or TPMT_PUBLIC, or as hex or base64 of those.
 func ParseKey(data []byte) (*Key, error) {
 	switch {
 	case len(data) == 0:
 		return nil, errors.New("the key is empty")
 	case len(data) > maxKeySize:
 		return nil, fmt.Errorf("the key takes %d bytes, over the limit of %d", len(data), maxKeySize)
-	case len(data) > 2 && int(binary.BigEndian.Uint16(data)) == len(data)-2:
-		return parseTPMPublic(data[2:])
 	}
 	if text := textfile.Decode(data); strings.Contains(text, "-----BEGIN ") {
 		return parsePEM(text)
 	}
-	if len(data) > 2 && data[0] == 0 && (data[1] == byte(tpm2.TPMAlgRSA) || data[1] == byte(tpm2.TPMAlgECC)) {
+	var first error
+	for _, original := range textfile.Originals(data) {
+		key, err := parseBinaryKey(original)
+		if key != nil {
+			return key, nil
+		}
+		first = cmp.Or(first, err)
+	}
+	if damage := textfile.Damage(data); first == nil && damage != "" && !textfile.IsText(data) {
+		first = errors.New("not a public key: " + damage)
+	}
+	return nil, cmp.Or(first, errors.New("not a public key as PEM, DER or TPM2B_PUBLIC (or it is cut short): write one with `imaflow-agent key` or `tpm2_readpublic -o`"))
+}
+
+// parseBinaryKey returns neither a key nor an error for data in none of the forms.
+func parseBinaryKey(data []byte) (*Key, error) {
+	switch {
+	case len(data) <= 2:
+		return nil, nil
+	case int(binary.BigEndian.Uint16(data)) == len(data)-2:
+		return parseTPMPublic(data[2:])
+	case data[0] == 0 && (data[1] == byte(tpm2.TPMAlgRSA) || data[1] == byte(tpm2.TPMAlgECC)):
 		return parseTPMPublic(data)
+	case bytes.HasPrefix(data, []byte("-----BEGIN ")):
+		return parsePEM(string(data))
 	}
 	if public, err := x509.ParsePKIXPublicKey(data); err == nil {
 		return newKey(public)
 	}
-	return nil, errors.New("not a public key as PEM, DER or TPM2B_PUBLIC (or it is cut short): write one with `imaflow-agent key` or `tpm2_readpublic`")
+	if certificate, err := x509.ParseCertificate(data); err == nil {
+		return newKey(certificate.PublicKey)
+	}
+	return nil, nil
 }
 
+// pemMarker is a BEGIN or END line, which may have lost its line breaks.
+var pemMarker = regexp.MustCompile(`-----(BEGIN|END) [A-Z0-9 ]+-----`)
+
 func parsePEM(text string) (*Key, error) {
+	text = strings.NewReplacer(`\r`, "", `\n`, "\n").Replace(text[strings.Index(text, "-----BEGIN "):])
 	var tidy strings.Builder
-	for line := range strings.Lines(text[strings.Index(text, "-----BEGIN "):]) {
-		if line = strings.TrimSpace(line); line != "" {
+	for line := range strings.Lines(pemMarker.ReplaceAllString(text, "\n$0\n")) {
+		if line = strings.TrimSpace(paste.Unquoted(paste.Shown(line))); line != "" {
 			tidy.WriteString(line + "\n")
 		}
 	}

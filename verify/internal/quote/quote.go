@@ -99,21 +99,16 @@ func (q *Quote) readAttest(in cryptobyte.String) error {
 }
 
 func (q *Quote) readSelection(in *cryptobyte.String) error {
-	var algorithm uint16
-	var bitmap cryptobyte.String
-	if !in.ReadUint16(&algorithm) || !in.ReadUint8LengthPrefixed(&bitmap) || len(bitmap) > pcr.Count/8 {
+	selection, algorithm, ok := pcr.ReadSelection(in)
+	if !ok {
 		return errAttestShape
-	}
-	selection := pcr.Selection{Bank: pcr.OfAlgorithm(algorithm)}
-	for i, bits := range bitmap {
-		selection.PCRs |= uint64(bits) << (8 * i)
 	}
 	// A TPM empties the selection of a bank that is not active.
 	if selection.PCRs == 0 {
 		return nil
 	}
 	if selection.Bank == 0 {
-		return fmt.Errorf("it selects the unsupported bank %#04x", algorithm)
+		return unsupportedBank(algorithm)
 	}
 	q.Claim.Selections = append(q.Claim.Selections, selection)
 	return nil
