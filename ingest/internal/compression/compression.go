@@ -58,9 +58,6 @@ func detect(src []byte) codec {
 // IsCompressed reports whether data starts as a compressed stream does.
 func IsCompressed(data []byte) bool { return detect(data) != plain }
 
-// Recognises reports whether src starts like compressed data, of a supported kind or not.
-func Recognises(src []byte) bool { return detect(src) != plain }
-
 func (c codec) unsupported() error {
 	return fmt.Errorf("%s compression is not supported: unpack it first, or use zstd, gzip or S2/Snappy", c)
 }

@@ -63,7 +63,7 @@ func (c *content) peel(head string) (io.Reader, error) {
 		return bzip2.NewReader(c.Reader), nil
 	case strings.HasPrefix(head, "\x04\x22\x4d\x18"):
 		return lz4.NewReader(c.Reader), nil
-	case compression.Recognises([]byte(head)):
+	case compression.IsCompressed([]byte(head)):
 		return compression.NewReader(c.Reader)
 	}
 	c.text = !isBinary(head) || c.recoded
@@ -97,7 +97,7 @@ func wideEncoding(head string) encoding.Encoding {
 
 // mayHoldLog reports whether a file starts like a log, or like something that one is packed in.
 func mayHoldLog(head string) bool {
-	return isLog(head) || isTar(head) || compression.Recognises([]byte(head))
+	return isLog(head) || isTar(head) || compression.IsCompressed([]byte(head))
 }
 
 // isLog looks for a binary record's template name, or for the start of an ASCII record.
