@@ -15,7 +15,9 @@ type FileConfig struct {
 	Config
 	// Host is the id that the policy's host selectors see.
 	Host string
-	Key  *Key
+	// Labels are the host's labels, with their names in lower case.
+	Labels map[string]string
+	Key    *Key
 	// Without a quote, Evidence.PCRValues are the expected values, which can match but attest nothing.
 	Evidence
 	// Live is a report of live status to compare with the log, or nil.
@@ -34,6 +36,8 @@ type Report struct {
 	// MatchedRecords is the length of the prefix that replays to the quote or the expected
 	// values, whoever made them.
 	MatchedRecords uint64 `json:"matched_records"`
+	// NonceChecked is set if the key signed the quote over the nonce that was given.
+	NonceChecked bool `json:"nonce_checked"`
 	// PCRs holds the whole log's replay in hex, by bank and register.
 	PCRs      map[string]map[uint32]string `json:"pcrs"`
 	Devices   []Device                     `json:"devices"`
@@ -62,7 +66,9 @@ func NewFile(config FileConfig) *File {
 	f.appraisers = newFileAppraisers(&config, rules)
 	var given attest.Batch
 	config.Evidence.forCore(config.Key, &given)
-	f.log = wholelog.New(attest.NewHost(config.Host), given, config.Config.forCore(), f.appraisers.all()...)
+	host := attest.NewHost(config.Host)
+	host.Labels = config.Labels
+	f.log = wholelog.New(host, given, config.Config.forCore(), f.appraisers.all()...)
 	return f
 }
 
@@ -83,6 +89,7 @@ func (f *File) Report() *Report {
 	f.done = true
 	r.Anomalies = f.log.End()
 	r.DMEvents, r.Violations, r.MatchedRecords, r.PCRs = f.log.DMEvents, f.log.Violations, f.log.Matched(), f.log.PCRs()
+	r.NonceChecked = f.log.NonceChecked()
 	s := f.log.Stream()
 	if s != nil {
 		r.Records, r.AttestedRecords = s.Len(), s.Replay.Attested()

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/imaflow/imaflow/cmd/internal/program"
 	"github.com/imaflow/imaflow/verify"
@@ -18,14 +19,15 @@ func init() {
 type verifyCommand struct {
 	Log string `arg:"" help:"A binary or ASCII IMA log, or - for standard input."`
 
-	JSON             bool   `name:"json" help:"Print the whole report as one JSON object."`
-	All              bool   `help:"List every device and anomaly, removed devices too."`
-	RequireAttested  bool   `help:"Exit 1 unless a quote by the key, over the given nonce, covers every record."`
-	Key              string `placeholder:"FILE" help:"The host's attestation key, as PEM or TPM2B_PUBLIC."`
-	Policy           string `placeholder:"FILE" help:"A policy, as YAML or a Keylime dm_policy."`
-	Host             string `placeholder:"ID" help:"The host id that the policy's selectors see."`
-	Live             string `placeholder:"FILE" help:"The devices' present status, from imaflow-agent live --once or dmsetup measure, to compare with the log."`
-	DuplicatesLogged bool   `help:"The kernel was built with CONFIG_IMA_DISABLE_HTABLE."`
+	JSON             bool     `name:"json" help:"Print the whole report as one JSON object."`
+	All              bool     `help:"List every device and anomaly, removed devices too."`
+	RequireAttested  bool     `help:"Exit 1 unless a quote by the key, over the given nonce, covers every record."`
+	Key              string   `placeholder:"FILE" help:"The host's attestation key, as PEM or TPM2B_PUBLIC."`
+	Policy           string   `placeholder:"FILE" help:"A policy, as YAML or a Keylime dm_policy."`
+	Host             string   `placeholder:"ID" help:"The host id that the policy's selectors see."`
+	Label            []string `placeholder:"NAME=VALUE" help:"The host's labels that the policy's selectors see."`
+	Live             string   `placeholder:"FILE" help:"The devices' present status, from imaflow-agent live --once or dmsetup measure, to compare with the log."`
+	DuplicatesLogged bool     `help:"The kernel was built with CONFIG_IMA_DISABLE_HTABLE."`
 	quoteFlags       `embed:""`
 }
 
@@ -52,6 +54,9 @@ func (c *verifyCommand) Run(empty program.EmptyFlags) (err error) {
 	}
 	if config.Policy != nil && config.Policy.SelectsHosts() && c.Host == "" {
 		return fmt.Errorf("%s has rules for particular hosts: say whose log this is with --host", c.Policy)
+	}
+	if config.Labels, err = c.labels(config.Policy); err != nil {
+		return err
 	}
 	if config.Evidence, err = c.evidence(); err != nil {
 		return err
@@ -89,13 +94,34 @@ func (c *verifyCommand) Run(empty program.EmptyFlags) (err error) {
 	return nil
 }
 
+// labels refuses to let a rule go unapplied because a label that it selects by was not given.
+func (c *verifyCommand) labels(policy *verify.Policy) (map[string]string, error) {
+	labels := map[string]string{}
+	for _, label := range c.Label {
+		name, value, ok := strings.Cut(label, "=")
+		if !ok && label != "" {
+			return nil, fmt.Errorf("--label takes NAME=VALUE, not %q", label)
+		}
+		labels[strings.ToLower(strings.TrimSpace(name))] = strings.TrimSpace(value)
+	}
+	if policy == nil {
+		return labels, nil
+	}
+	for _, name := range policy.Labels() {
+		if _, given := labels[name]; !given {
+			return nil, fmt.Errorf("%s has rules that select by the label %q: give this host's with --label %[3]s=VALUE, or --label %[3]s= if it has none", c.Policy, name, printable(name))
+		}
+	}
+	return labels, nil
+}
+
 // unmet says why --require-attested fails the log, if it does.
 func (c *verifyCommand) unmet(report *verify.Report, empty program.EmptyFlags) error {
 	if !c.RequireAttested {
 		return nil
 	}
 	// Without any of these the log would pass, but not the checks that the caller meant.
-	for _, name := range [...]string{"nonce", "policy", "firmware-log", "cmdline"} {
+	for _, name := range [...]string{"nonce", "policy", "firmware-log", "cmdline", "live"} {
 		if slices.Contains(empty, name) {
 			return fmt.Errorf("--%s is empty, so it was not checked", name)
 		}

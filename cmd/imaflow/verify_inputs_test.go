@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"os"
 	"path/filepath"
 	"reflect"
 	"slices"
@@ -43,6 +44,10 @@ func TestFilesAsPeopleBringThem(t *testing.T) {
 		{evidence + "good.log", 0, attested, "warning"},
 		{evidence + "ssh-closed.log", 0, attested, ""},
 		{evidence + "wrapped-buffer.log", 0, attested, ""},
+		{evidence + "sm3-list.log", 0, attested, ""},
+		{evidence + "--quote unused-bank.msg --signature unused-bank.sig good.log", 1, "PCR 10 of bank sha256 is zero, so it was never extended", "reordered"},
+		{evidence + "--quote unused-bank.msg --signature unused-bank.sig --pcr-values= good.log", 1, "never extended", "\nATTESTED"},
+		{evidence + "--quote nonce-file.msg --signature nonce-file.sig --nonce 6f726465722d34373131 good.log", 1, "found 6f726465722d343731310a, wanted 6f726465722d34373131. They differ only in a line ending", "key"},
 		{"wrapped-name.log", 0, "3 records", "mismatch"},
 		{"wrapped-name.log", 0, "restored 1 record", ""},
 		{"grep-colour.log", 0, "4 device-mapper events", "mismatch"},
@@ -87,6 +92,16 @@ func TestEmptyVariable(t *testing.T) {
 	t.Setenv("IMAFLOW_BROKERS", "")
 	verifyCase{quotedGood + "good.log", 0, "warning: IMAFLOW_POLICY is empty", "IMAFLOW_NONCE"}.run(t, "engine")
 	verifyCase{quotedGood + "--require-attested good.log", 1, "--policy is empty", "BROKERS"}.run(t, "engine")
+}
+
+func TestARuleByLabelNeedsTheLabel(t *testing.T) {
+	policy := filepath.Join(t.TempDir(), "policy.yaml")
+	if err := os.WriteFile(policy, []byte("version: 1\nrules:\n  - {name: r, labels: {env: prod}, devices: absent, required: true}\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	verifyCase{"--policy " + policy + " good.log", 2, "--label env=VALUE", ""}.run(t, "engine")
+	verifyCase{"--policy " + policy + " --label Env=prod good.log", 1, "required_device_missing", ""}.run(t, "engine")
+	verifyCase{"--policy " + policy + " --label env= good.log", 0, "No anomalies", "warning: --label"}.run(t, "engine")
 }
 
 func TestJSONIsInProportionToTheLog(t *testing.T) {

@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 	"github.com/imaflow/imaflow/verify/multihash"
@@ -101,7 +100,7 @@ func (d *digester) check(v *Visit) {
 		record, f := &v.Records.List[i], &v.Records.Facts[i]
 		switch {
 		case record.Violation:
-		case (computed == nil || !bytes.Equal(record.Digest, computed[i*size:][:size])) && !isRareTemplateDigest(record):
+		case (computed == nil || !bytes.Equal(record.Digest, computed[i*size:][:size])) && !record.MatchesDigest():
 			f.flaw = wrongTemplateDigest
 			if size == sha1.Size {
 				// The kernel extended the SHA-1 bank with what it logged.
@@ -124,22 +123,6 @@ func (d *digester) bufferMatches(f *Facts) bool {
 	// With a hash we lack, the template digest still ties the buffer to the PCR.
 	sum := rareHash(string(f.Content.Algorithm), f.Content.Buffer)
 	return sum == nil || bytes.Equal(f.Content.Digest, sum)
-}
-
-// isRareTemplateDigest reports whether a per-bank list's digest is padded SHA-1, or of a hash that no replay uses.
-func isRareTemplateDigest(record *decode.Record) bool {
-	digest := record.Digest
-	if len(digest) <= sha1.Size {
-		return false
-	}
-	if sum := sha1.Sum(record.Data); bytes.HasPrefix(digest, sum[:]) && isZero(digest[sha1.Size:]) {
-		return true
-	}
-	name := fmt.Sprintf("sha3-%d", 8*len(digest))
-	if len(digest) == sha256.Size224 {
-		name = "sha224"
-	}
-	return bytes.Equal(digest, rareHash(name, record.Data))
 }
 
 func rareHash(name string, data []byte) []byte {

@@ -1,6 +1,7 @@
 package attest
 
 import (
+	"errors"
 	"fmt"
 	"strconv"
 
@@ -48,9 +49,13 @@ func (q *Quote) judge() *Proof {
 
 // ReportInvalid reports the quote's Err.
 func (q *Quote) ReportInvalid() {
+	advice := "Check that the enrolled key is this host's; if it is, someone else is speaking for the host."
+	if wrong, ok := errors.AsType[*quote.WrongNonce](q.Err); ok {
+		advice = wrong.Advice()
+	}
 	q.Refuse(anomaly.Cause{
 		Kind: anomaly.QuoteInvalid, Details: map[string]string{"reason": q.Err.Error()},
-		Message: "A quote is invalid: " + q.Err.Error() + ". Check that the enrolled key is this host's; if it is, someone else is speaking for the host.",
+		Message: "A quote is invalid: " + q.Err.Error() + ". " + advice,
 	})
 }
 
@@ -168,9 +173,25 @@ func (q *Quote) Settle(match pcr.Match) *Proof {
 			pcr.Name(match.Missing.Bank), match.Missing.Index))
 	case s.noTPM && q.coversEmptyLog():
 	default:
-		q.visit.ReportMismatch("the TPM's quote")
+		q.reportMismatch()
 	}
 	return nil
+}
+
+// reportMismatch says why no prefix of the log replays to the quote, as far as the quote shows.
+func (q *Quote) reportMismatch() {
+	const evidence = "the TPM's quote"
+	given, proven := q.Claim.CheckValues()
+	switch unextended := q.Claim.Unextended(); {
+	case proven && unextended != 0:
+		q.visit.ReportUnextended(evidence, unextended)
+	case q.coversEmptyLog():
+		q.visit.ReportUnextended(evidence, q.Banks())
+	case given && !proven:
+		q.visit.ReportMismatch(evidence, " The PCR values sent along are not those that were quoted, which can be the cause too: take them from the quote itself (tpm2_quote -o).")
+	default:
+		q.visit.ReportMismatch(evidence, "")
+	}
 }
 
 // coversEmptyLog reports whether the quote agrees that the kernel has extended nothing.
@@ -187,24 +208,3 @@ func (v *Visit) Match(claim *pcr.Claim) pcr.Match {
 
 // LearnFrom drops the guesses about how the kernel extends its banks that the last match disproves.
 func (v *Visit) LearnFrom(match pcr.Match) { v.engine.matcher.Settle(&v.Stream.Replay, match) }
-
-// ReportMismatch breaks the stream, since no prefix of it replays to the evidence named.
-func (v *Visit) ReportMismatch(evidence string) {
-	s := v.Stream
-	from := s.Replay.AttestedTo(pcr.IMA) + 1
-	if !s.breakAt(from) {
-		return
-	}
-	if s.excerpt {
-		v.RaiseOnce(anomaly.Cause{
-			Kind: anomaly.LogGap, Record: 1,
-			Message: "The log does not start at boot (record 1 is not boot_aggregate), so it cannot match " + evidence + ". Use the whole log.",
-		})
-		return
-	}
-	v.Raise(anomaly.Cause{
-		Kind: anomaly.PCRMismatch, Details: map[string]string{"first_unattested": strconv.FormatUint(from, 10)},
-		Message: fmt.Sprintf("No prefix of the log replays to %s: from record %d on, records were changed, dropped, added or reordered, or the log ends before the quote or is another boot's. Investigate the host.",
-			evidence, from),
-	})
-}

@@ -23,7 +23,7 @@ func (q *Quote) check(v *Visit) {
 	case !q.SignedBy(key):
 		q.Err = errors.New("the host's key did not sign it")
 	case (b.Nonce != nil || b.Beacon) && !bytes.Equal(b.Nonce, q.Nonce):
-		q.Err = errors.New("it was not made over this nonce, or for this host and boot")
+		q.Err = &quote.WrongNonce{Found: q.Nonce, Wanted: b.Nonce, FromBeacon: b.Beacon}
 	default:
 		q.Key = key
 		if offered {

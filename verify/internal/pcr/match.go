@@ -235,6 +235,32 @@ func (c *Claim) describes(composite []byte) bool {
 	return bytes.Equal(Sum(c.Hash, &sum, composite), c.Digest)
 }
 
+// CheckValues reports whether every selected register has a given value, and whether those are
+// the ones that the digest is of.
+func (c *Claim) CheckValues() (given, proven bool) {
+	var composite []byte
+	for _, selection := range c.Selections {
+		for rest := selection.PCRs; rest != 0; rest &= rest - 1 {
+			value := c.Values.Find(selection.Bank, lowest(rest))
+			if value == nil {
+				return false, false
+			}
+			composite = append(composite, value...)
+		}
+	}
+	return true, c.describes(composite)
+}
+
+// Unextended returns the selected banks in which the given value of PCR 10 is zero.
+func (c *Claim) Unextended() (banks Banks) {
+	for _, selection := range c.Selections {
+		if value := c.Values.Find(selection.Bank, IMA); selection.PCRs&(1<<IMA) != 0 && value != nil && isZero(value) {
+			banks = banks.With(selection.Bank)
+		}
+	}
+	return banks
+}
+
 // searchWidth is how many prefixes are hashed side by side.
 const searchWidth = 128
 

@@ -25,10 +25,18 @@ func ParseNonce(text string) ([]byte, error) {
 }
 
 // WrongNonce is the fault of a quote that the host's key did sign, but over another nonce.
-type WrongNonce struct{ Found, Wanted []byte }
+type WrongNonce struct {
+	Found, Wanted []byte
+	// FromBeacon is set if Wanted was derived from a beacon, a host id and a boot id.
+	FromBeacon bool
+}
 
 func (w *WrongNonce) Error() string {
-	return fmt.Sprintf("it was not made over this nonce, or for this host and boot: it holds %s, and %s was wanted", showNonce(w.Found), showNonce(w.Wanted))
+	problem := "it was not made over this nonce"
+	if w.FromBeacon {
+		problem += ", or for this host and boot"
+	}
+	return fmt.Sprintf("%s: found %s, wanted %s", problem, showNonce(w.Found), showNonce(w.Wanted))
 }
 
 // Advice names the slip that explains the difference, if one does.

@@ -150,7 +150,11 @@ func (e *evidence) concludeExpected() {
 		unused := value != nil && isZero(value) && (compared || v.Stream.NoTPM())
 		if e.expected.Has(bank) && e.expectation(bank).Selections[0].PCRs != 0 && !unused {
 			e.matched = 0
-			v.ReportMismatch("the expected " + pcr.Name(bank) + " values")
+			if evidence := "the expected " + pcr.Name(bank) + " values"; value != nil && isZero(value) && e.expectation(bank).Selections[0].PCRs == 1<<pcr.IMA {
+				v.ReportUnextended(evidence, pcr.Banks(0).With(bank))
+			} else {
+				v.ReportMismatch(evidence, "")
+			}
 			return
 		}
 	}

@@ -85,6 +85,12 @@ func (l *Log) Stream() *attest.Stream { return l.evidence.visit.Stream }
 // Matched returns the length of the prefix that replays to the quote or the expected values.
 func (l *Log) Matched() uint64 { return l.evidence.matched }
 
+// NonceChecked reports whether the key signed the quote over a nonce that was given.
+func (l *Log) NonceChecked() bool {
+	v := l.evidence.visit
+	return v.Quote.Key != nil && len(v.Batch.Nonce) > 0
+}
+
 // End judges what waited for the end of the log, and returns all anomalies in the order of their records.
 func (l *Log) End() []anomaly.Anomaly {
 	s := l.Stream()
