@@ -49,3 +49,18 @@ func TestNotAttestedListsAHostPastItsDeadline(t *testing.T) {
 		t.Errorf("notes: %q", notes)
 	}
 }
+
+func TestAHostWhoseMessagesWereAllRejectedWasStillSeen(t *testing.T) {
+	d := newDatabase(t)
+	engine, host := verify.NewEngine(verify.Config{SilentAfter: time.Minute}), verify.NewHost("a")
+	for i := range 2 {
+		engine.Round([]verify.Batch{{
+			Host: host, BootID: "boot", Time: noon.Add(time.Duration(i) * time.Second), FirstRecord: 1, Records: []byte("no log"),
+			HasPosition: true, Position: verify.Position{Offset: int64(i)},
+		}}, d)
+	}
+	d.Checkpoint(host)
+	d.flush()
+	d.expect("2026-01-02T12:00:01Z 0", "SELECT last_seen, records FROM hosts")
+	d.expect("", "SELECT host FROM host_deadlines")
+}

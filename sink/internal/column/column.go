@@ -1,4 +1,10 @@
 // Package column has columns for ch-go that fill without allocating, and are sent without a copy.
+//
+// ch-go's own String column would do the job, but not within a processor's memory. It keeps 16
+// bytes of offsets a row, copies every value again to send it, and never shrinks. In
+// BenchmarkString, a flush of 50 MB of checkpoints leaves it and its connection holding 108 MB,
+// which each worker would pay for each column, against 0.2 MB here. It is no quicker, and about
+// 30 times slower on the empty strings that fill most columns.
 package column
 
 import (

@@ -64,6 +64,14 @@ func (h *Host) Status(doubts func(*Stream) uint64) HostStatus {
 		Host: h.id, Version: h.version, Status: h.status(),
 		LastSeen: h.lastSeen.UTC(), LastQuote: h.lastQuote.UTC(), Deadline: h.deadline.UTC(),
 	}
+	if h.lastSeen == 0 {
+		// No message could be used, which starts no deadline for silence. They were still seen.
+		for _, p := range h.positions {
+			if seen := p.time.UTC(); seen.After(status.LastSeen) {
+				status.LastSeen = seen
+			}
+		}
+	}
 	status.Fresh = h.fresh && (status.Status == Attested || status.Status == Pending && h.current == h.proven)
 	if len(h.positions) > 0 {
 		status.Position = h.positions[len(h.positions)-1].Position
