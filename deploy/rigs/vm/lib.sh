@@ -132,7 +132,7 @@ await_results() { await 600 "the guest's results" finished; }
 # report FILTER [FLAG...] tests what imaflow verify makes of the last guest's log and quote.
 report() {
 	(cd "$results" && "$work/imaflow" verify --json --key ak.pem --quote quote.msg --signature quote.sig \
-		--nonce "$(<nonce.hex)" --pcr-values pcrs.json "${@:2}" binary_runtime_measurements || true) | jq -e "$1"
+		--nonce "$(<nonce.hex)" --pcr-values pcrs.json "${@:2}" binary_runtime_measurements || true) | jq -se "length == 1 and (.[0] | $1)"
 }
 
 # doctor_says FILE CHECK OUTCOME TEXT tests the output of doctor that the last guest saved as FILE.json.
