@@ -3,6 +3,7 @@
 package ingest
 
 import (
+	"cmp"
 	"crypto/tls"
 	"time"
 
@@ -10,21 +11,9 @@ import (
 	"github.com/segmentio/kafka-go/sasl"
 )
 
-// The topics that imaflow uses.
 const (
-	// TopicLogs carries each Message from a host to the processors.
-	TopicLogs = "ima.logs"
-	// TopicControl carries beacons and resend requests from the processors to the hosts.
-	TopicControl = "ima.control"
-	// TopicAnomalies carries findings as JSON.
-	TopicAnomalies = "ima.anomalies"
-	// TopicRejected keeps the messages that could not be used.
-	TopicRejected = "ima.rejected"
-)
-
-const (
-	clientID    = "imaflow"
-	dialTimeout = 10 * time.Second
+	defaultClientID = "imaflow"
+	dialTimeout     = 10 * time.Second
 )
 
 // Cluster says how to reach Kafka.
@@ -35,24 +24,20 @@ type Cluster struct {
 	TLS *tls.Config
 	// SASL is nil for no authentication.
 	SASL sasl.Mechanism
+	// ClientID is the name by which brokers log a client and count its quota. The processor, the agent
+	// and the reader of alerts each have a default of their own. For any other client it is "imaflow".
+	ClientID string
+	// TopicPrefix stands before the name of every topic and default consumer group, so that
+	// deployments can share a cluster.
+	TopicPrefix string
 }
 
 // Transport returns a new pool of connections, which its CloseIdleConnections method releases.
 func (c Cluster) Transport() *kafka.Transport {
-	return &kafka.Transport{ClientID: clientID, DialTimeout: dialTimeout, TLS: c.TLS, SASL: c.SASL}
+	return &kafka.Transport{ClientID: cmp.Or(c.ClientID, defaultClientID), DialTimeout: dialTimeout, TLS: c.TLS, SASL: c.SASL}
 }
 
 // Dialer returns a dialer for a kafka.ConsumerGroup.
 func (c Cluster) Dialer() *kafka.Dialer {
-	return &kafka.Dialer{ClientID: clientID, Timeout: dialTimeout, DualStack: true, TLS: c.TLS, SASLMechanism: c.SASL}
-}
-
-// Topics names the topics of one deployment.
-type Topics struct {
-	Logs, Control, Anomalies, Rejected string
-}
-
-// Topics returns the names that the topics have on this cluster.
-func (c Cluster) Topics() Topics {
-	return Topics{Logs: TopicLogs, Control: TopicControl, Anomalies: TopicAnomalies, Rejected: TopicRejected}
+	return &kafka.Dialer{ClientID: cmp.Or(c.ClientID, defaultClientID), Timeout: dialTimeout, DualStack: true, TLS: c.TLS, SASLMechanism: c.SASL}
 }

@@ -24,7 +24,7 @@ func NewProducer(cluster Cluster) *Producer {
 	// The options are constant and valid. They keep the encoder's memory near one megabyte.
 	compressor, _ := zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithEncoderLevel(zstd.SpeedFastest),
 		zstd.WithWindowSize(256<<10), zstd.WithLowerEncoderMem(true))
-	return &Producer{logs: topic.Open(cluster.Brokers, cluster.Transport(), TopicLogs), compressor: compressor}
+	return &Producer{logs: topic.Open(cluster.Brokers, cluster.Transport(), cluster.Topics().Logs), compressor: compressor}
 }
 
 // Send compresses each message's Records, which must be plain, and returns once all replicas have

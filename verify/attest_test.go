@@ -216,3 +216,24 @@ func TestValuesReadAfterAQuoteServeTheNextGenerationToo(t *testing.T) {
 	s.wantStatus(verify.Pending, 1)
 	wantSerious(t, s.anomalies, "log_gap")
 }
+
+func TestAHostIsNotBlamedForABeaconOutage(t *testing.T) {
+	config := deadlines
+	config.RequireFresh = true
+	m := newMachine()
+	s := newSender(t, config, m.key())
+	s.send("boot", 1, m.records, s.withBeacon(m.quote(10)))
+	for record := range 8 {
+		s.wait(config.AttestWithin / 2)
+		records := m.measure(fileEntry(fmt.Sprint("/", record)))
+		evidence := m.quote(10)
+		evidence.BeaconOutage = true
+		s.send("boot", record+2, records, evidence)
+	}
+	wantKinds(t, s.anomalies)
+	if got := s.host.Status(); got.Fresh || got.AttestedRecords != 1 {
+		t.Errorf("a stale quote counted: %+v", got)
+	}
+	s.send("boot", 10, nil, m.quote(10))
+	wantKinds(t, s.anomalies, "quote_stale")
+}

@@ -89,6 +89,9 @@ type Evidence struct {
 	// and stays zero if no processor issued it.
 	Beacon     bool
 	BeaconTime time.Time
+	// BeaconOutage is set when the processors had published no recent beacon for the host to quote.
+	// A quote that is not fresh then raises no anomaly. It still proves no more than it otherwise would.
+	BeaconOutage bool
 	// PCRValues serve for the selected PCRs that the log does not replay.
 	PCRValues PCRValues
 	// FirmwareLog is binary_bios_measurements, uncompressed, and Cmdline is /proc/cmdline. Both are optional.
@@ -97,7 +100,7 @@ type Evidence struct {
 
 func (e *Evidence) forCore(key *Key, core *attest.Batch) {
 	core.Quote, core.Signature, core.Nonce, core.PCRValues = e.Quote, e.Signature, e.Nonce, e.PCRValues
-	core.Beacon, core.BeaconTime = e.Beacon, e.BeaconTime
+	core.Beacon, core.BeaconTime, core.BeaconOutage = e.Beacon, e.BeaconTime, e.BeaconOutage
 	core.FirmwareLog, core.Cmdline = e.FirmwareLog, e.Cmdline
 	if key != nil {
 		core.Key = key.key

@@ -33,7 +33,7 @@ type alertsCommand struct {
 	PasswordFile string   `group:"Forwarding" name:"alertmanager-password-file" placeholder:"FILE" help:"File that holds USER's password."`
 	TLSCA        string   `group:"Forwarding" name:"alertmanager-tls-ca" placeholder:"FILE" help:"PEM certificates to trust in place of the system's."`
 	// As --group it would share IMAFLOW_GROUP with the processors, and join them.
-	AlertsGroup   string        `group:"Forwarding" default:"imaflow-alerts" help:"Consumer group, which remembers what was delivered. Give each destination its own."`
+	AlertsGroup   string        `group:"Forwarding" default:"imaflow-alerts" help:"Consumer group, which remembers what was delivered. Give each destination its own. The default takes --topic-prefix before it."`
 	AlertLifetime time.Duration `group:"Forwarding" default:"1h" help:"How long an alert fires after it is delivered."`
 
 	Log flags.Log `embed:""`
@@ -74,7 +74,7 @@ func (c *alertsCommand) print(a alerts.Alert) error {
 		place += fmt.Sprint(", record ", a.Record)
 	}
 	heading := fmt.Sprintf("%s  %-8s  %s  %s", a.Time.UTC().Format(time.RFC3339), a.Severity, a.Kind, place)
-	_, err := fmt.Printf("%s\n    %s\n", printable(heading), printable(a.Message))
+	_, err := fmt.Printf("%s\n    %s\n    id %s\n", printable(heading), printable(a.Message), printable(a.ID))
 	return err
 }
 

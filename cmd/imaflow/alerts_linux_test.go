@@ -98,7 +98,7 @@ func TestAlertsForAPerson(t *testing.T) {
 
 	text := r.alerts("--no-follow", "--severity", "high")
 	const shown = `a\x1b[2J\u009b\u202e\U000e0001\nb`
-	want := "2020-01-02T03:04:05Z  critical  weak_cipher  " + shown + ", device " + shown + ", record 7\n    " + shown + "\n"
+	want := "2020-01-02T03:04:05Z  critical  weak_cipher  " + shown + ", device " + shown + ", record 7\n    " + shown + "\n    id odd\n"
 	if text.Wait() != 0 || text.Stdout() != want || !strings.Contains(text.Stderr(), "partition=0 offset=0") {
 		t.Errorf("got %q, want %q", text.Stdout(), want)
 	}

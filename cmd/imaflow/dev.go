@@ -6,6 +6,7 @@ import (
 
 	"github.com/imaflow/imaflow/cmd/internal/flags"
 	"github.com/imaflow/imaflow/deploy/local"
+	"github.com/imaflow/imaflow/ingest"
 )
 
 func init() {
@@ -15,6 +16,7 @@ func init() {
 type devCommand struct {
 	Data        string         `required:"" placeholder:"DIR" help:"Where the data is kept. DIR/endpoints.json appears when all is ready."`
 	NoProcessor bool           `help:"Start only the servers, with the topics and the schema."`
+	Prefix      flags.Prefix   `embed:""`
 	Processor   processorFlags `embed:""`
 	Log         flags.Log      `embed:""`
 }
@@ -23,7 +25,7 @@ func (c *devCommand) Run(ctx context.Context) error {
 	if c.Data == "" {
 		return errors.New("--data needs a directory")
 	}
-	config, err := c.Processor.config()
+	config, err := c.Processor.config(ingest.Cluster{TopicPrefix: c.Prefix.TopicPrefix})
 	if err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package main
 import (
 	"time"
 
+	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/ingest/processor"
 	"github.com/imaflow/imaflow/verify"
 )
@@ -22,7 +23,7 @@ type processorFlags struct {
 	MaxBeaconAge   time.Duration `group:"Deadlines" default:"5m" help:"A quote over an older beacon is stale."`
 	BeaconInterval time.Duration `group:"Deadlines" default:"30s" help:"How often to publish a beacon."`
 
-	Group           string        `group:"Processing" default:"imaflow" help:"Consumer group."`
+	Group           string        `group:"Processing" default:"imaflow" help:"Consumer group. The default takes --topic-prefix before it."`
 	Workers         int           `group:"Processing" placeholder:"N" help:"Workers, each owning whole partitions (default: one for each CPU)."`
 	Partitions      int           `group:"Processing" default:"12" help:"Partitions of ima.logs, if it must be created."`
 	Replicas        int           `group:"Processing" placeholder:"N" help:"Replicas of topics that must be created (default: the broker's)."`
@@ -37,10 +38,10 @@ type processorFlags struct {
 	PprofListen string `group:"Monitoring" placeholder:"[HOST]:PORT" help:"Serve /debug/pprof, on loopback only."`
 }
 
-// config leaves the cluster, the store and the logger to the caller.
-func (f *processorFlags) config() (processor.Config, error) {
+// config leaves the store and the logger to the caller.
+func (f *processorFlags) config(cluster ingest.Cluster) (processor.Config, error) {
 	config := processor.Config{
-		KeyDir: f.Keys, PolicyFile: f.Policy,
+		Cluster: cluster, KeyDir: f.Keys, PolicyFile: f.Policy,
 		Verify: verify.Config{
 			TrustOnFirstUse: f.TrustOnFirstUse, RequireFresh: f.RequireFresh,
 			DuplicatesLogged: f.DuplicatesLogged, Measurements: f.StoreMeasurements,

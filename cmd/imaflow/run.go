@@ -17,6 +17,7 @@ func init() {
 
 type runCommand struct {
 	Kafka      flags.Kafka     `embed:""`
+	LogsTopic  string          `group:"Kafka" placeholder:"TOPIC" help:"Run as a shadow: read this topic of another deployment, and write only under --topic-prefix."`
 	ClickHouse clickhouseFlags `embed:""`
 	Processor  processorFlags  `embed:""`
 	Log        flags.Log       `embed:""`
@@ -25,11 +26,16 @@ type runCommand struct {
 func (c *runCommand) Run(ctx context.Context) error {
 	// A service manager's reload must not end a processor that has no policy to reload.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP)
-	config, err := c.Processor.config()
+	cluster, err := c.Kafka.Cluster()
 	if err != nil {
 		return err
 	}
-	if config.Cluster, err = c.Kafka.Cluster(); err != nil {
+	config, err := c.Processor.config(cluster)
+	if err != nil {
+		return err
+	}
+	config.LogsTopic = c.LogsTopic
+	if err := config.Check(); err != nil {
 		return err
 	}
 	clickhouse, err := c.ClickHouse.config()

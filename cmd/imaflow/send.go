@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto"
 	"errors"
@@ -46,6 +47,7 @@ func (c *sendCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	cluster.ClientID = cmp.Or(cluster.ClientID, "imaflow-send")
 	evidence, err := c.evidence()
 	if err != nil {
 		return err

@@ -19,7 +19,7 @@ type DevConfig struct {
 	Dir string
 	// NoProcessor starts only the servers, with the topics and the schema.
 	NoProcessor bool
-	// Processor is given its Cluster, Store and Ready by Dev.
+	// Processor is given its brokers, Store and Ready by Dev.
 	Processor processor.Config
 }
 

@@ -79,6 +79,7 @@ func (c Config) withDefaults() (Config, error) {
 	c.TPM = cmp.Or(c.TPM, "/dev/tpmrm0")
 	c.PollInterval = cmp.Or(c.PollInterval, time.Second)
 	c.QuoteInterval = cmp.Or(c.QuoteInterval, time.Minute)
+	c.Cluster.ClientID = cmp.Or(c.Cluster.ClientID, "imaflow-agent")
 	c.ControlInterval = cmp.Or(c.ControlInterval, 10*time.Second)
 	c.ResendInterval = cmp.Or(c.ResendInterval, 30*time.Second)
 	c.MaxBeaconAge = cmp.Or(c.MaxBeaconAge, 4*time.Minute)

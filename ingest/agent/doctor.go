@@ -12,7 +12,6 @@ import (
 	"strings"
 
 	"github.com/imaflow/imaflow/decode"
-	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/ingest/agent/internal/follow"
 	"github.com/imaflow/imaflow/ingest/agent/internal/state"
 	"github.com/imaflow/imaflow/ingest/agent/internal/tpm"
@@ -253,12 +252,12 @@ func (d *doctor) checkBrokers(ctx context.Context) {
 		d.add("brokers", Failed, err.Error(), "check --brokers, the --kafka flags, the brokers' advertised addresses and this host's ACLs")
 		return
 	}
-	d.add("brokers", Passed, "this host's partition of "+ingest.TopicLogs+" answers", "")
+	d.add("brokers", Passed, "this host's partition of "+d.Cluster.Topics().Logs+" answers", "")
 
 	subscriber := control.NewSubscriber(d.Cluster, d.Host, control.Position{})
 	defer subscriber.Close()
 	if _, err := subscriber.Poll(ctx, ""); err != nil {
-		d.add("beacon", Warned, err.Error(), "let this host read "+ingest.TopicControl+"; until then it is not fresh and cannot be asked to resend")
+		d.add("beacon", Warned, err.Error(), "let this host read "+d.Cluster.Topics().Control+"; until then it is not fresh and cannot be asked to resend")
 	} else if subscriber.Beacon(d.MaxBeaconAge) == nil {
 		d.add("beacon", Warned, "there is no recent beacon, so quotes will not be fresh", "start a processor (imaflow run), and check this host's clock")
 	} else {
@@ -268,7 +267,7 @@ func (d *doctor) checkBrokers(ctx context.Context) {
 
 // reachLeader goes further than the metadata, which any broker gives whatever addresses it advertises.
 func (d *doctor) reachLeader(ctx context.Context) error {
-	logs := topic.Open(d.Cluster.Brokers, d.Cluster.Transport(), ingest.TopicLogs)
+	logs := topic.Open(d.Cluster.Brokers, d.Cluster.Transport(), d.Cluster.Topics().Logs)
 	defer logs.Close()
 	partitions, err := logs.Partitions(ctx)
 	if err == nil {

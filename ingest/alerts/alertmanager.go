@@ -33,7 +33,8 @@ type Alertmanager struct {
 	// Password goes with the user name in each URL.
 	Password string
 	TLS      *tls.Config
-	// Group is the consumer group that remembers what was delivered, "imaflow-alerts" by default.
+	// Group is the consumer group that remembers what was delivered.
+	// The default, "imaflow-alerts", takes the cluster's TopicPrefix before it.
 	Group string
 	// Lifetime is how long an alert fires after its delivery, an hour by default.
 	Lifetime time.Duration

@@ -77,7 +77,7 @@ func Follow(ctx context.Context, config Config, each func(Alert) error) error {
 			}
 			follow(partition, offset)
 		}
-		r.log.Info("following " + ingest.TopicAnomalies)
+		r.log.Info("following " + r.topic.Topic)
 		for sleep(ctx, watchInterval) {
 			partitions, _ := r.topic.Leaders(ctx) // The readers report an outage.
 			for partition := range partitions {

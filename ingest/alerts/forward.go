@@ -12,11 +12,12 @@ import (
 
 	"github.com/segmentio/kafka-go"
 
-	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/ingest/internal/balance"
+	"github.com/imaflow/imaflow/ingest/internal/connect"
 )
 
 const (
+	defaultGroup   = "imaflow-alerts"
 	sessionTimeout = 10 * time.Second
 	leaveTimeout   = 3 * time.Second
 )
@@ -40,13 +41,16 @@ func Forward(ctx context.Context, config Config, to Alertmanager, each func(Aler
 		return oneByOne(each)(ctx, alerts)
 	}
 	return withReader(ctx, config, deliver, func(r *reader, ends map[int32]int64) error {
-		f := forwarder{reader: r, group: cmp.Or(to.Group, "imaflow-alerts")}
+		f := forwarder{reader: r, group: cmp.Or(to.Group, defaultGroup)}
+		if f.group == defaultGroup {
+			f.group = r.cluster.TopicPrefix + defaultGroup
+		}
 		if !config.FromStart {
 			if err := f.startNewGroupAt(ctx, ends); err != nil {
 				return err
 			}
 		}
-		return f.consume(ctx, config.Cluster)
+		return f.consume(ctx)
 	})
 }
 
@@ -61,7 +65,7 @@ type forwarder struct {
 func (f *forwarder) startNewGroupAt(ctx context.Context, ends map[int32]int64) error {
 	request := kafka.OffsetFetchRequest{GroupID: f.group, Topics: map[string][]int{}}
 	for partition := range ends {
-		request.Topics[ingest.TopicAnomalies] = append(request.Topics[ingest.TopicAnomalies], int(partition))
+		request.Topics[f.topic.Topic] = append(request.Topics[f.topic.Topic], int(partition))
 	}
 	return retry(ctx, f.log, "read the group's offsets", func() error {
 		response, err := f.topic.Kafka.OffsetFetch(ctx, &request)
@@ -73,7 +77,7 @@ func (f *forwarder) startNewGroupAt(ctx context.Context, ends map[int32]int64) e
 			}
 			return f.explain(err)
 		}
-		offsets, err := response.Topics[ingest.TopicAnomalies], response.Error
+		offsets, err := response.Topics[f.topic.Topic], response.Error
 		for _, partition := range offsets {
 			err = cmp.Or(err, partition.Error)
 		}
@@ -93,12 +97,12 @@ func (f *forwarder) explain(err error) error {
 	return err
 }
 
-func (f *forwarder) consume(ctx context.Context, cluster ingest.Cluster) error {
-	group, err := kafka.NewConsumerGroup(kafka.ConsumerGroupConfig{
-		ID: f.group, Brokers: cluster.Brokers, Dialer: cluster.Dialer(), Topics: []string{ingest.TopicAnomalies},
+func (f *forwarder) consume(ctx context.Context) error {
+	group, err := kafka.NewConsumerGroup(connect.Group(kafka.ConsumerGroupConfig{
+		ID: f.group, Brokers: f.cluster.Brokers, Dialer: f.cluster.Dialer(), Topics: []string{f.topic.Topic},
 		StartOffset: kafka.FirstOffset, GroupBalancers: []kafka.GroupBalancer{&f.balancer},
 		SessionTimeout: sessionTimeout, HeartbeatInterval: time.Second, JoinGroupBackoff: time.Second,
-	})
+	}))
 	if err != nil {
 		return err
 	}
@@ -143,10 +147,10 @@ func (f *forwarder) serve(ctx, current context.Context, generation *kafka.Genera
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	defer fail(nil)
-	assigned := generation.Assignments[ingest.TopicAnomalies]
+	assigned := generation.Assignments[f.topic.Topic]
 	for _, partition := range assigned {
 		commit := func(offset int64) error {
-			if err := generation.CommitOffsets(map[string]map[int]int64{ingest.TopicAnomalies: {partition.ID: offset}}); err != nil {
+			if err := generation.CommitOffsets(map[string]map[int]int64{f.topic.Topic: {partition.ID: offset}}); err != nil {
 				return fmt.Errorf("%w: %w", errRejoin, err)
 			}
 			return nil
@@ -160,7 +164,7 @@ func (f *forwarder) serve(ctx, current context.Context, generation *kafka.Genera
 		}
 		tasks.Go(func() { fail(f.read(ctx, int32(partition.ID), partition.Offset, endless, commit)) })
 	}
-	f.log.Info("forwarding "+ingest.TopicAnomalies, "group", f.group, "partitions", len(assigned))
+	f.log.Info("forwarding "+f.topic.Topic, "group", f.group, "partitions", len(assigned))
 	shared := f.balancer.TakeShared()
 	for {
 		select {

@@ -14,6 +14,7 @@ import (
 	"github.com/segmentio/kafka-go"
 
 	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/internal/connect"
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
 	"github.com/imaflow/imaflow/ingest/internal/topic"
 	"github.com/imaflow/imaflow/verify"
@@ -32,9 +33,10 @@ const (
 
 // reader turns partitions into deliveries.
 type reader struct {
-	topic fetch.Client
-	floor verify.Severity
-	log   *slog.Logger
+	cluster ingest.Cluster
+	topic   fetch.Client
+	floor   verify.Severity
+	log     *slog.Logger
 
 	// mu lets one partition deliver at a time.
 	mu        sync.Mutex
@@ -44,15 +46,15 @@ type reader struct {
 
 // withReader calls use with the end of each partition. The end of ctx is no error.
 func withReader(ctx context.Context, config Config, deliver delivery, use func(*reader, map[int32]int64) error) error {
-	transport := config.Cluster.Transport()
-	transport.MetadataTopics = []string{ingest.TopicAnomalies}
+	config.Cluster.ClientID = cmp.Or(config.Cluster.ClientID, "imaflow-alerts")
+	name, transport := config.Cluster.Topics().Anomalies, config.Cluster.Transport()
+	transport.MetadataTopics = []string{name}
 	defer transport.CloseIdleConnections()
-	client := &kafka.Client{Addr: kafka.TCP(config.Cluster.Brokers...), Transport: transport, Timeout: requestTimeout}
 	r := &reader{
-		topic: fetch.Client{Kafka: client, Topic: ingest.TopicAnomalies},
+		cluster: config.Cluster, topic: fetch.Client{Kafka: connect.Client(config.Cluster.Brokers, transport, requestTimeout), Topic: name},
 		floor: config.Severity, log: cmp.Or(config.Logger, slog.Default()), deliver: deliver,
 	}
-	ends, err := r.ends(ctx, config.Cluster)
+	ends, err := r.ends(ctx)
 	if err == nil {
 		err = use(r, ends)
 	}
@@ -62,16 +64,16 @@ func withReader(ctx context.Context, config Config, deliver delivery, use func(*
 	return err
 }
 
-func (r *reader) ends(ctx context.Context, cluster ingest.Cluster) (map[int32]int64, error) {
+func (r *reader) ends(ctx context.Context) (map[int32]int64, error) {
 	// Package topic explains what is wrong with a connection.
-	probe := topic.Open(cluster.Brokers, cluster.Transport(), ingest.TopicAnomalies)
+	probe := topic.Open(r.cluster.Brokers, r.cluster.Transport(), r.topic.Topic)
 	defer probe.Close()
 	if _, err := probe.Partitions(ctx); err != nil {
 		return nil, err
 	}
 	ends, err := r.topic.Ends(ctx)
 	if err != nil {
-		return nil, fmt.Errorf("cannot find the end of %s: %w", ingest.TopicAnomalies, err)
+		return nil, fmt.Errorf("cannot find the end of %s: %w", r.topic.Topic, err)
 	}
 	return ends, nil
 }
@@ -80,8 +82,9 @@ func (r *reader) ends(ctx context.Context, cluster ingest.Cluster) (map[int32]in
 func (r *reader) read(ctx context.Context, partition int32, offset, end int64, commit func(int64) error) error {
 	var chunk fetch.Chunk
 	var inflater fetch.Inflater
-	for offset < end {
-		err := retry(ctx, r.log, "read "+ingest.TopicAnomalies, func() error { return r.fetch(ctx, partition, &offset, &chunk) })
+	request := fetch.Request{Partition: partition, Offset: offset, MaxBytes: fetchBytes, MaxWait: fetchWait}
+	for request.Offset < end {
+		err := retry(ctx, r.log, "read "+r.topic.Topic, func() error { return r.fetch(ctx, &request, &chunk) })
 		if err != nil {
 			return err
 		}
@@ -92,7 +95,7 @@ func (r *reader) read(ctx context.Context, partition int32, offset, end int64, c
 			for _, record := range chunk.Read(nil, &inflater) {
 				alert, err := parseAlert(record.Value)
 				if errors.Is(err, errNewer) {
-					next, refusal = record.Offset, fmt.Errorf("%s, partition %d, offset %d: %w", ingest.TopicAnomalies, partition, record.Offset, err)
+					next, refusal = record.Offset, fmt.Errorf("%s, partition %d, offset %d: %w", r.topic.Topic, partition, record.Offset, err)
 					break
 				}
 				if err = cmp.Or(record.Err, err); err != nil {
@@ -107,33 +110,37 @@ func (r *reader) read(ctx context.Context, partition int32, offset, end int64, c
 				return err
 			}
 		}
-		if next != offset && commit != nil {
+		if next != request.Offset && commit != nil {
 			err = commit(next)
 		}
 		if err = cmp.Or(refusal, err); err != nil {
 			return err
 		}
-		offset = next
+		request.Offset, request.Epoch = next, chunk.NextEpoch
+		sleep(ctx, chunk.Throttle)
 	}
 	return nil
 }
 
-// fetch moves offset to the partition's start if the partition does not hold it.
-func (r *reader) fetch(ctx context.Context, partition int32, offset *int64, chunk *fetch.Chunk) (err error) {
-	if *offset < 0 {
-		start, err := r.topic.Start(ctx, partition)
+// fetch moves the request back if the partition does not hold its offset, or has been truncated.
+func (r *reader) fetch(ctx context.Context, request *fetch.Request, chunk *fetch.Chunk) error {
+	if request.Offset < 0 {
+		start, err := r.topic.Start(ctx, request.Partition)
 		if err != nil {
 			return err
 		}
-		*offset = start
+		request.Offset = start
 	}
-	err = r.topic.Fetch(ctx, fetch.Request{Partition: partition, Offset: *offset, MaxBytes: fetchBytes, MaxWait: fetchWait}, chunk)
-	switch {
+	err := r.topic.Fetch(ctx, *request, chunk)
+	switch truncated, wasTruncated := errors.AsType[*fetch.TruncatedError](err); {
+	case wasTruncated:
+		r.log.Error("Kafka lost anomalies in an unclean leader election: look for them in the anomalies view", "partition", request.Partition, "offset", truncated.End)
+		request.Offset, request.Epoch = truncated.End, 0
 	case errors.Is(err, kafka.OffsetOutOfRange):
-		r.log.Error("Kafka deleted anomalies before they were read: look for them in the anomalies view", "partition", partition, "offset", *offset)
-		*offset = oldest
+		r.log.Error("Kafka deleted anomalies before they were read: look for them in the anomalies view", "partition", request.Partition, "offset", request.Offset)
+		request.Offset, request.Epoch = oldest, 0
 	case errors.Is(err, kafka.TopicAuthorizationFailed):
-		return final{fmt.Errorf("this Kafka user may not read %s: grant it Read on the topic", ingest.TopicAnomalies)}
+		return final{fmt.Errorf("this Kafka user may not read %s: grant it Read on the topic", r.topic.Topic)}
 	}
 	return err
 }

@@ -29,8 +29,12 @@ type Config struct {
 	// PolicyFile replaces Verify.Policy. It is read again when it changes, and on SIGHUP.
 	PolicyFile string
 
-	// Group is the consumer group, "imaflow" by default. All processors of one Store must share it.
+	// Group is the consumer group. All processors of one Store must share it. The default,
+	// "imaflow", takes Cluster.TopicPrefix before it.
 	Group string
+	// LogsTopic makes this deployment the shadow of another: it reads that one's logs topic, and
+	// writes only to topics with its own Cluster.TopicPrefix. It needs a Store of its own.
+	LogsTopic string
 	// Workers defaults to the number of CPUs. A worker owns whole partitions.
 	Workers int
 	// Partitions (12) and Replicas (the broker's default) serve for topics that must be created.
@@ -86,12 +90,16 @@ func (c Config) Check() error {
 	if age, interval := c.Verify.MaxBeaconAge, c.withDefaults().BeaconInterval; age != 0 && interval >= age {
 		return fmt.Errorf("a beacon every %s would be stale at the age of %s: shorten the interval", interval, age)
 	}
+	if err := c.checkTopics(); err != nil {
+		return err
+	}
 	return keydir.Dir(c.KeyDir).Check()
 }
 
 func (c Config) withDefaults() Config {
 	c.Logger = cmp.Or(c.Logger, slog.Default())
-	c.Group = cmp.Or(c.Group, "imaflow")
+	c.Cluster.ClientID = cmp.Or(c.Cluster.ClientID, "imaflow-processor")
+	c.Group = c.group()
 	c.Workers = cmp.Or(c.Workers, runtime.GOMAXPROCS(0))
 	c.Partitions = cmp.Or(c.Partitions, 12)
 	c.MaxHosts = cmp.Or(c.MaxHosts, 1_000_000)

@@ -13,8 +13,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/segmentio/kafka-go"
-
+	"github.com/imaflow/imaflow/ingest/internal/connect"
 	"github.com/imaflow/imaflow/ingest/internal/control"
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
 	"github.com/imaflow/imaflow/ingest/processor/internal/group"
@@ -82,6 +81,9 @@ func Run(ctx context.Context, config Config) error {
 
 // CreateTopics creates the topics that are missing, as Run would. It needs no Store.
 func CreateTopics(ctx context.Context, config Config) error {
+	if err := config.checkTopics(); err != nil {
+		return err
+	}
 	setup, disconnect := config.withDefaults().openKafka()
 	defer disconnect()
 	return setup.Ensure(ctx)
@@ -91,10 +93,13 @@ func CreateTopics(ctx context.Context, config Config) error {
 func (c Config) openKafka() (setup *topics.Setup, disconnect func()) {
 	transport := c.Cluster.Transport()
 	setup = &topics.Setup{
-		Kafka: &kafka.Client{Addr: kafka.TCP(c.Cluster.Brokers...), Transport: transport, Timeout: health.KafkaTimeout},
-		Names: c.Cluster.Topics(), Partitions: c.Partitions, Replicas: c.Replicas, Log: c.Logger,
+		Kafka: connect.Client(c.Cluster.Brokers, transport, health.KafkaTimeout), Brokers: c.Cluster.Brokers,
+		Names: c.topicNames(), Shadow: c.shadows(), Partitions: c.Partitions, Replicas: c.Replicas, Log: c.Logger,
 	}
 	transport.MetadataTTL, transport.MetadataTopics = metadataTTL, setup.Used()
+	if setup.Shadow {
+		transport.MetadataTopics = append(transport.MetadataTopics, c.hostTopics().Control)
+	}
 	return setup, transport.CloseIdleConnections
 }
 
@@ -110,6 +115,9 @@ func unlessStopped(ctx context.Context, err error) error {
 func (p *processor) startLocal(ctx context.Context, tasks *sync.WaitGroup) error {
 	if p.KeyDir == "" && !p.Verify.TrustOnFirstUse {
 		p.log.Warn("no key directory is set, so no host can be attested")
+	}
+	if p.shadows() {
+		p.log.Info("shadowing another deployment: this one needs a database of its own, with a copy of the other's beacon secret", "topic", p.LogsTopic)
 	}
 	if err := p.watchPolicy(ctx, tasks); err != nil {
 		return err

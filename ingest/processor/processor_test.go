@@ -92,7 +92,7 @@ func TestMessagesLostToRetentionGiveAGapAndAResend(t *testing.T) {
 	s.awaitMetric("imaflow_lost_messages_total", 1)
 	s.await("the resend request", func() bool {
 		resend, err := agent.Poll(t.Context(), host.BootID())
-		return resend && err == nil
+		return resend.Resend && err == nil
 	})
 	s.awaitAttested(host, s.send(0, host.Resend()))
 }

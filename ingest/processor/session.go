@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/imaflow/imaflow/ingest/internal/fetch"
 	"github.com/imaflow/imaflow/ingest/internal/keydir"
 	"github.com/imaflow/imaflow/ingest/processor/internal/feed"
 	"github.com/imaflow/imaflow/ingest/processor/internal/flush"
@@ -88,10 +89,11 @@ func (s *session) run(process context.Context) error {
 func (s *session) workerConfig() *worker.Config {
 	return &worker.Config{
 		Verify: s.Verify, Policy: s.policy, Keys: keydir.Dir(s.KeyDir), BeaconSecret: s.secret,
-		Fetcher:  &feed.Fetcher{Topic: s.logs, Partitions: len(s.generation.Assigned), Health: s.health, Metrics: s.metrics, Log: s.log},
+		Beacons: fetch.Client{Kafka: s.logs.Kafka, Topic: s.hostTopics().Control}, BeaconInterval: s.BeaconInterval,
+		Fetcher:  &feed.Fetcher{Topic: s.logs, Group: s.Group, Partitions: len(s.generation.Assigned), Health: s.health, Metrics: s.metrics, Log: s.log},
 		Surveyor: s.surveyor, Commit: s.generation.Commit,
 		To: &flush.Destinations{
-			Store: s.Store, Brokers: s.Cluster.Brokers, Kafka: s.logs.Kafka, Topics: s.topics.Names, Resend: s.publisher.Resend,
+			Store: s.Store, Kafka: s.logs.Kafka, Topics: s.topics.Names, Resend: s.publisher.Resend,
 			WantFirmwareLog: s.publisher.WantFirmwareLog,
 		},
 		MaxHosts: max(s.MaxHosts/s.workers, 1), MaxHostBytes: s.MaxHostBytes / int64(s.workers),

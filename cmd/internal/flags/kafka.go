@@ -8,16 +8,14 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/segmentio/kafka-go/sasl"
-	"github.com/segmentio/kafka-go/sasl/plain"
-	"github.com/segmentio/kafka-go/sasl/scram"
-
 	"github.com/imaflow/imaflow/ingest"
 )
 
 // Kafka says how to reach the brokers.
 type Kafka struct {
-	Brokers []string `group:"Kafka" placeholder:"HOST:PORT" help:"Brokers, separated by commas."`
+	Brokers  []string `group:"Kafka" placeholder:"HOST:PORT" help:"Brokers, separated by commas."`
+	Prefix   `embed:""`
+	ClientID string `group:"Kafka" name:"kafka-client-id" placeholder:"NAME" help:"Name by which brokers log this program and count its quota (default: imaflow-processor, -agent, -send or -alerts)."`
 
 	TLS           bool   `group:"Kafka" name:"kafka-tls" help:"Use TLS. Any other --kafka-tls flag implies it."`
 	TLSCA         string `group:"Kafka" name:"kafka-tls-ca" placeholder:"FILE" help:"PEM certificates to trust in place of the system's."`
@@ -25,10 +23,19 @@ type Kafka struct {
 	TLSKey        string `group:"Kafka" name:"kafka-tls-key" placeholder:"FILE" help:"PEM key of that certificate, unless its file holds it."`
 	TLSServerName string `group:"Kafka" name:"kafka-tls-server-name" placeholder:"NAME" help:"Name to expect in the brokers' certificates."`
 
-	SASL         string `group:"Kafka" name:"kafka-sasl" placeholder:"MECHANISM" help:"plain, scram-sha-256 or scram-sha-512."`
+	SASL         string `group:"Kafka" name:"kafka-sasl" placeholder:"MECHANISM" help:"plain, scram-sha-256, scram-sha-512, oauthbearer or aws-msk-iam."`
 	User         string `group:"Kafka" name:"kafka-user" placeholder:"NAME" help:"SASL user."`
 	Password     string `group:"Kafka" name:"kafka-password" placeholder:"TEXT" help:"SASL password. Other users can see a flag: prefer the variable or a file."`
 	PasswordFile string `group:"Kafka" name:"kafka-password-file" placeholder:"FILE" help:"File that holds the SASL password."`
+
+	TokenFile    string   `group:"Kafka" name:"kafka-token-file" placeholder:"FILE" help:"File that holds the OAuth token or the AWS credentials. It is read again before they expire."`
+	TokenCommand string   `group:"Kafka" name:"kafka-token-command" placeholder:"COMMAND" help:"Program that prints them, with its arguments. It is run with no shell."`
+	Extensions   []string `group:"Kafka" name:"kafka-oauth-extensions" placeholder:"KEY=VALUE,..." help:"SASL extensions to send with an OAuth token."`
+}
+
+// Prefix keeps apart the deployments that share a cluster.
+type Prefix struct {
+	TopicPrefix string `group:"Kafka" placeholder:"TEXT" help:"Put this before every topic and the default consumer group: with staging., logs go to staging.ima.logs."`
 }
 
 // Cluster checks the flags and reads the files that they name.
@@ -45,7 +52,8 @@ func (k *Kafka) Cluster() (ingest.Cluster, error) {
 	if err != nil {
 		return ingest.Cluster{}, err
 	}
-	return ingest.Cluster{Brokers: brokers, TLS: config, SASL: mechanism}, nil
+	cluster := ingest.Cluster{Brokers: brokers, TLS: config, SASL: mechanism, ClientID: k.ClientID, TopicPrefix: k.TopicPrefix}
+	return cluster, ingest.CheckTopicPrefix(k.TopicPrefix)
 }
 
 func (k *Kafka) brokers() ([]string, error) {
@@ -74,41 +82,9 @@ func (k *Kafka) brokers() ([]string, error) {
 }
 
 func (k *Kafka) tlsConfig() (*tls.Config, error) {
-	if !k.TLS && k.TLSCA+k.TLSCert+k.TLSKey+k.TLSServerName == "" {
+	// MSK takes IAM only over TLS.
+	if !k.TLS && k.mechanismName() != mskIAM && k.TLSCA+k.TLSCert+k.TLSKey+k.TLSServerName == "" {
 		return nil, nil
 	}
 	return TLS("--kafka-tls", k.TLSCA, k.TLSCert, k.TLSKey, k.TLSServerName)
-}
-
-func (k *Kafka) mechanism() (sasl.Mechanism, error) {
-	if k.SASL == "" {
-		if k.User+k.Password+k.PasswordFile != "" {
-			return nil, errors.New("a Kafka user or password needs --kafka-sasl plain, scram-sha-256 or scram-sha-512")
-		}
-		return nil, nil
-	}
-	password, err := Secret("--kafka-password", k.Password, k.PasswordFile)
-	if err != nil {
-		return nil, err
-	}
-	if k.User == "" || password == "" {
-		return nil, errors.New("--kafka-sasl needs --kafka-user, and a password from --kafka-password-file or IMAFLOW_KAFKA_PASSWORD")
-	}
-	var algorithm scram.Algorithm
-	switch strings.ToLower(k.SASL) {
-	case "plain":
-		return plain.Mechanism{Username: k.User, Password: password}, nil
-	case "scram-sha-256":
-		algorithm = scram.SHA256
-	case "scram-sha-512":
-		algorithm = scram.SHA512
-	default:
-		return nil, fmt.Errorf("--kafka-sasl: %q is not plain, scram-sha-256 or scram-sha-512", k.SASL)
-	}
-	mechanism, err := scram.Mechanism(algorithm, k.User, password)
-	if err != nil {
-		// The library's error quotes the password.
-		return nil, errors.New("the Kafka user or password holds a character that SCRAM forbids")
-	}
-	return mechanism, nil
 }

@@ -70,7 +70,7 @@ func (s *Stack) StartClickHouse(ctx context.Context, dir string) (err error) {
 func (s *Stack) StartProcessor(ctx context.Context, config processor.Config) (context.Context, error) {
 	running, stop := context.WithCancelCause(ctx)
 	ready, done := make(chan struct{}), make(chan struct{})
-	config.Cluster, config.Store, config.Ready = s.Cluster, s.Store, func() { close(ready) }
+	config.Cluster.Brokers, config.Store, config.Ready = s.Cluster.Brokers, s.Store, func() { close(ready) }
 	var drainError error
 	go func() {
 		defer close(done)
@@ -95,6 +95,6 @@ func (s *Stack) StartProcessor(ctx context.Context, config processor.Config) (co
 
 // CreateTopics makes the topics that a processor with this configuration would.
 func (s *Stack) CreateTopics(ctx context.Context, config processor.Config) error {
-	config.Cluster, config.Logger = s.Cluster, slog.New(slog.DiscardHandler)
+	config.Cluster.Brokers, config.Logger = s.Cluster.Brokers, slog.New(slog.DiscardHandler)
 	return processor.CreateTopics(ctx, config)
 }

@@ -32,8 +32,7 @@ func TestFaultsChangeNoResult(t *testing.T) {
 	count, seed := setting(t, "IMAFLOW_TEST_FAULTS", len(kinds)), uint64(setting(t, "IMAFLOW_TEST_SEED", 1))
 	load := newWorkload(t, seed)
 
-	var got, want map[string][]string
-	if !t.Run("disturbed", func(t *testing.T) {
+	compareWithUndisturbed(t, load, func(t *testing.T) *rig {
 		s := &storm{rig: newRig(t, load.keys), load: load, random: rand.New(rand.NewPCG(seed, 2))}
 		s.startOne()
 		s.round()
@@ -45,11 +44,20 @@ func TestFaultsChangeNoResult(t *testing.T) {
 			kinds[i%len(kinds)].inject(s)
 			t.Logf("fault %d: %s (%.1f s)", i+1, kinds[i%len(kinds)].name, time.Since(start).Seconds())
 		}
+		return s.rig
+	})
+}
+
+// compareWithUndisturbed gives one calm processor all that disturb has sent, and expects the same results.
+func compareWithUndisturbed(t *testing.T, load *workload, disturb func(*testing.T) *rig) {
+	var got, want map[string][]string
+	if !t.Run("disturbed", func(t *testing.T) {
+		r := disturb(t)
 		// Each host's last message is then the same in both runs.
-		s.round()
-		s.catchUp()
-		s.stopAll()
-		got = s.results()
+		r.send(load.next())
+		r.catchUp()
+		r.stopAll()
+		got = r.results()
 	}) {
 		return
 	}

@@ -4,6 +4,7 @@ package faults_test
 
 import (
 	"bytes"
+	"cmp"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -34,7 +35,7 @@ func (r *rig) start(flags ...string) *process {
 	check(t, err)
 	defer func() { check(t, log.Close()) }()
 	p.command = exec.Command(servers.Binary(t, "imaflow"), slices.Concat([]string{
-		"run", "--brokers", r.kafka.Brokers, "--clickhouse", r.clickhouse.DSN, "--keys", r.keys, "--group", group,
+		"run", "--brokers", cmp.Or(r.brokers, r.kafka.Brokers), "--clickhouse", r.clickhouse.DSN, "--keys", r.keys, "--group", group,
 		"--store-measurements", "--session-timeout", sessionTimeout.String(), "--flush-interval", "100ms",
 		"--silent-after", "0", "--attest-within", "0",
 	}, flags)...)

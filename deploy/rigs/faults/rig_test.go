@@ -28,8 +28,10 @@ const (
 
 // rig is a broker and a database, each behind a proxy, and the processors between them.
 type rig struct {
-	t          *testing.T
-	keys       string
+	t    *testing.T
+	keys string
+	// brokers, if set, is what processors are given in place of kafka's address.
+	brokers    string
 	kafka      *servers.Broker
 	clickhouse *servers.Database
 	client     *kgo.Client

@@ -41,7 +41,7 @@ type wish struct {
 // NewPublisher returns a publisher of beacons made with the secret.
 func NewPublisher(cluster ingest.Cluster, secret []byte) *Publisher {
 	return &Publisher{
-		topic:   topic.Open(cluster.Brokers, cluster.Transport(), ingest.TopicControl),
+		topic:   topic.Open(cluster.Brokers, cluster.Transport(), cluster.Topics().Control),
 		secret:  secret,
 		waiting: make(map[wish]string),
 	}

@@ -37,7 +37,7 @@ type Subscriber struct {
 
 // NewSubscriber returns a subscriber that takes the requests before answered as dealt with.
 func NewSubscriber(cluster ingest.Cluster, host string, answered Position) *Subscriber {
-	return &Subscriber{topic: topic.Open(cluster.Brokers, cluster.Transport(), ingest.TopicControl), host: host, next: answered}
+	return &Subscriber{topic: topic.Open(cluster.Brokers, cluster.Transport(), cluster.Topics().Control), host: host, next: answered}
 }
 
 // Close releases the subscriber's connections.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"slices"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
@@ -44,6 +45,10 @@ type Chunk struct {
 	Next, End int64
 	// Offset is the first that Read has not passed, and Time that of the record before it.
 	Offset, Time int64
+	// Epoch is that of the record before Offset, and NextEpoch that of the record before Next.
+	Epoch, NextEpoch Epoch
+	// Throttle is how long the broker wants the client to wait, because it is over its quota.
+	Throttle time.Duration
 
 	buffer, unread []byte
 	// aborted lists the aborted transactions not yet reached, and aborting the producers inside one.
@@ -54,8 +59,9 @@ type Chunk struct {
 // Len returns how many bytes are unread.
 func (c *Chunk) Len() int { return len(c.unread) }
 
-func (c *Chunk) reset(offset int64, answer *kmsg.FetchResponseTopicPartition) error {
-	c.Offset, c.Next, c.End = offset, offset, answer.HighWatermark
+func (c *Chunk) reset(r Request, answer *kmsg.FetchResponseTopicPartition) error {
+	c.Offset, c.Next, c.End = r.Offset, r.Offset, answer.HighWatermark
+	c.Epoch, c.NextEpoch = r.Epoch, r.Epoch
 	c.aborted = answer.AbortedTransactions
 	slices.SortFunc(c.aborted, func(a, b kmsg.FetchResponseTopicPartitionAbortedTransaction) int {
 		return cmp.Compare(a.FirstOffset, b.FirstOffset)
@@ -70,7 +76,7 @@ func (c *Chunk) reset(offset int64, answer *kmsg.FetchResponseTopicPartition) er
 		if size <= magicAt || rest[magicAt] == batchMagic && size < recordsAt {
 			return fmt.Errorf("the broker sent a record batch of only %d bytes after offset %d", size, c.Next)
 		}
-		c.Next = max(c.Next, lastOffset(rest)+1)
+		c.Next, c.NextEpoch = max(c.Next, lastOffset(rest)+1), epochOf(rest)
 		rest = rest[size:]
 	}
 	c.unread = answer.RecordBatches[:len(answer.RecordBatches)-len(rest)]
@@ -105,7 +111,7 @@ func (c *Chunk) Read(dst []Record, inflater *Inflater) []Record {
 	if err != nil && last >= c.Offset {
 		records = append(dst, Record{Offset: last, Time: c.Time, Value: batch, Err: fmt.Errorf("the Kafka record batch %w", err)})
 	}
-	c.Offset = max(c.Offset, last+1)
+	c.Offset, c.Epoch = max(c.Offset, last+1), epochOf(batch)
 	return records
 }
 

@@ -11,6 +11,7 @@
 package fetch
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -38,13 +39,16 @@ type Client struct {
 type Request struct {
 	Partition int32
 	Offset    int64
+	// Epoch is that of the message before Offset, if it is known.
+	Epoch Epoch
 	// MaxBytes is exceeded only by a first batch that is larger.
 	MaxBytes int32
 	// MaxWait is how long the broker may wait for a record.
 	MaxWait time.Duration
 }
 
-// Fetch fills chunk. An offset that the partition does not hold gives kafka.OffsetOutOfRange.
+// Fetch fills chunk. An offset that the partition does not hold gives kafka.OffsetOutOfRange,
+// and one that no longer follows the message last read gives a *TruncatedError.
 func (c Client) Fetch(ctx context.Context, r Request, chunk *Chunk) error {
 	partition := kmsg.NewFetchRequestTopicPartition()
 	partition.Partition, partition.FetchOffset, partition.PartitionMaxBytes = r.Partition, r.Offset, r.MaxBytes
@@ -68,15 +72,25 @@ func (c Client) Fetch(ctx context.Context, r Request, chunk *Chunk) error {
 	if response.ErrorCode != 0 {
 		return kafka.Error(response.ErrorCode)
 	}
+	chunk.buffer, chunk.Throttle = buffer, time.Duration(response.ThrottleMillis)*time.Millisecond
+	if len(response.Topics) == 0 && chunk.Throttle > 0 {
+		// A client that is over its quota is told nothing of the partition (KIP-219).
+		return chunk.reset(r, &kmsg.FetchResponseTopicPartition{HighWatermark: math.MaxInt64})
+	}
 	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != 1 {
-		return errors.New("the broker's answer does not name the partition")
+		return errUnnamed
 	}
 	answer := &response.Topics[0].Partitions[0]
 	if answer.ErrorCode != 0 {
-		return kafka.Error(answer.ErrorCode)
+		err = kafka.Error(answer.ErrorCode)
+	} else {
+		err = chunk.reset(r, answer)
 	}
-	chunk.buffer = buffer
-	return chunk.reset(r.Offset, answer)
+	// After a truncation the offset lies past the end, or holds a message of another leader's.
+	if r.Epoch != 0 && (errors.Is(err, kafka.OffsetOutOfRange) || chunk.Len() > 0 && epochOf(chunk.unread) != r.Epoch) {
+		return cmp.Or(c.checkEpoch(ctx, r), err)
+	}
+	return err
 }
 
 // Leaders returns the leading broker of each partition, from the transport's cached metadata.
@@ -97,9 +111,26 @@ func (c Client) Leaders(ctx context.Context) (map[int32]int, error) {
 
 // Start returns the first offset that a partition still holds.
 func (c Client) Start(ctx context.Context, partition int32) (int64, error) {
-	offsets := make(map[int32]int64)
-	err := c.listOffsets(ctx, []int32{partition}, earliest, offsets)
-	return offsets[partition], err
+	found, err := c.listOffsets(ctx, []int32{partition}, earliest)
+	if err != nil {
+		return 0, err
+	}
+	return found[0].Offset, nil
+}
+
+// After returns the offset and time of the first record at or after a time. If there is none, it
+// returns the partition's end and the zero time. It needs only the right to describe the topic.
+func (c Client) After(ctx context.Context, partition int32, t time.Time) (offset int64, at time.Time, err error) {
+	// The end is asked for first, so that it counts no record that the search did not see.
+	end, err := c.listOffsets(ctx, []int32{partition}, latest)
+	if err != nil {
+		return 0, at, err
+	}
+	found, err := c.listOffsets(ctx, []int32{partition}, max(t.UnixMilli(), 0))
+	if err != nil || found[0].Offset < 0 {
+		return end[0].Offset, at, err
+	}
+	return found[0].Offset, time.UnixMilli(found[0].Timestamp), nil
 }
 
 // Ends returns, for every partition, the offset after the last record that can be read. That is
@@ -126,15 +157,19 @@ func (c Client) Ends(ctx context.Context) (map[int32]int64, error) {
 		}
 	}
 	for _, partitions := range byLeader {
-		if err := c.listOffsets(ctx, partitions, latest, ends); err != nil {
+		found, err := c.listOffsets(ctx, partitions, latest)
+		if err != nil {
 			return nil, err
+		}
+		for _, end := range found {
+			ends[end.Partition] = end.Offset
 		}
 	}
 	return ends, nil
 }
 
 // listOffsets asks about partitions that share a leader.
-func (c Client) listOffsets(ctx context.Context, partitions []int32, which int64, offsets map[int32]int64) error {
+func (c Client) listOffsets(ctx context.Context, partitions []int32, which int64) ([]kmsg.ListOffsetsResponseTopicPartition, error) {
 	topic := kmsg.ListOffsetsRequestTopic{Topic: c.Topic}
 	for _, id := range partitions {
 		partition := kmsg.NewListOffsetsRequestTopicPartition()
@@ -145,16 +180,15 @@ func (c Client) listOffsets(ctx context.Context, partitions []int32, which int64
 	request.IsolationLevel, request.Topics = readCommitted, []kmsg.ListOffsetsRequestTopic{topic}
 	var response kmsg.ListOffsetsResponse
 	if _, err := c.exchange(ctx, partitions[0], request, &response, nil); err != nil {
-		return err
+		return nil, err
 	}
 	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != len(partitions) {
-		return errors.New("the broker's answer does not name every partition")
+		return nil, errors.New("the broker's answer does not name every partition")
 	}
 	for _, partition := range response.Topics[0].Partitions {
 		if partition.ErrorCode != 0 {
-			return fmt.Errorf("partition %d: %w", partition.Partition, kafka.Error(partition.ErrorCode))
+			return nil, fmt.Errorf("partition %d: %w", partition.Partition, kafka.Error(partition.ErrorCode))
 		}
-		offsets[partition.Partition] = partition.Offset
 	}
-	return nil
+	return response.Topics[0].Partitions, nil
 }

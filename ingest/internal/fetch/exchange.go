@@ -3,10 +3,12 @@ package fetch
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
 
+	"github.com/segmentio/kafka-go"
 	"github.com/segmentio/kafka-go/protocol"
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
@@ -18,14 +20,20 @@ const (
 	correlationID = 0
 )
 
-var formatter = kmsg.NewRequestFormatter(kmsg.FormatterClientID("imaflow"))
+var (
+	errUnsupported = errors.New("the broker does not know this kind of request")
+	errUnnamed     = errors.New("the broker's answer does not name the partition")
+)
 
 // rawCall is a request that kafka-go routes to a partition's leader but does not decode.
 type rawCall struct {
 	topic     string
 	partition int32
 	request   kmsg.Request
+	clientID  string
 	buffer    []byte
+	// unsupported is set in place of an exchange, because an error would close the connection.
+	unsupported bool
 }
 
 var (
@@ -38,8 +46,14 @@ func (c Client) exchange(ctx context.Context, partition int32, request kmsg.Requ
 	ctx, cancel := context.WithTimeout(ctx, c.Kafka.Timeout)
 	defer cancel()
 	call := &rawCall{topic: c.Topic, partition: partition, request: request, buffer: buffer}
+	if transport, ok := c.Kafka.Transport.(*kafka.Transport); ok {
+		call.clientID = transport.ClientID
+	}
 	if _, err := c.Kafka.Transport.RoundTrip(ctx, c.Kafka.Addr, call); err != nil {
 		return nil, err
+	}
+	if call.unsupported {
+		return nil, errUnsupported
 	}
 	response.SetVersion(request.GetVersion())
 	return call.buffer, response.ReadFrom(call.buffer)
@@ -60,9 +74,11 @@ func (c *rawCall) Broker(cluster protocol.Cluster) (protocol.Broker, error) {
 }
 
 // Required takes the version that kafka-go agreed with the broker, short of those whose
-// answers have another header.
+// answers have another header. A request that kafka-go does not know comes with its version set.
 func (c *rawCall) Required(versions map[protocol.ApiKey]int16) bool {
-	c.request.SetVersion(versions[c.ApiKey()])
+	version, supported := versions[c.ApiKey()]
+	c.unsupported = !supported || c.ApiKey() == protocol.OffsetForLeaderEpoch && versions[protocol.Fetch] < fetchVersionWithEpochs
+	c.request.SetVersion(max(version, c.request.GetVersion()))
 	for c.request.IsFlexible() {
 		c.request.SetVersion(c.request.GetVersion() - 1)
 	}
@@ -70,6 +86,10 @@ func (c *rawCall) Required(versions map[protocol.ApiKey]int16) bool {
 }
 
 func (c *rawCall) RawExchange(conn io.ReadWriter) (protocol.Message, error) {
+	if c.unsupported {
+		return c, nil
+	}
+	formatter := kmsg.NewRequestFormatter(kmsg.FormatterClientID(c.clientID))
 	if _, err := conn.Write(formatter.AppendRequest(c.buffer[:0], c.request, correlationID)); err != nil {
 		return nil, err
 	}

@@ -154,7 +154,7 @@ func encodeBatch(offset int64, attributes int16, count int32, records []byte) []
 
 func chunkOf(batches ...[]byte) (*Chunk, error) {
 	chunk := new(Chunk)
-	return chunk, chunk.reset(0, &kmsg.FetchResponseTopicPartition{RecordBatches: slices.Concat(batches...)})
+	return chunk, chunk.reset(Request{}, &kmsg.FetchResponseTopicPartition{RecordBatches: slices.Concat(batches...)})
 }
 
 func TestABadBatchCostsOnlyItself(t *testing.T) {

@@ -27,7 +27,7 @@ func BenchmarkParser(b *testing.B) {
 			records  []Record
 		)
 		for b.Loop() {
-			check(b, chunk.reset(0, &answer))
+			check(b, chunk.reset(Request{}, &answer))
 			for records = records[:0]; chunk.Len() > 0; headers.Read(&records[len(records)-1]) {
 				records = chunk.Read(records, &inflater)
 			}

@@ -6,6 +6,8 @@ import (
 	"hash/crc32"
 	"math"
 	"strings"
+
+	"github.com/imaflow/imaflow/ingest/internal/fetch"
 )
 
 // Never is the time of a message that does not exist. Times are Unix milliseconds.
@@ -47,13 +49,20 @@ type Mark struct {
 	// Every message before Read is stored or held back. ReadTime is that of the last of them.
 	Read, ReadTime int64
 	Held           Held
+	// Epoch is that of the same message. It lets the partition's next reader notice a truncation.
+	Epoch fetch.Epoch
 }
 
 // Metadata returns the text to commit with m.Commit.
 func (m *Mark) Metadata() string {
 	data := binary.AppendVarint(binary.AppendVarint(nil, m.Read), m.ReadTime)
+	if m.Epoch != 0 {
+		// The epoch goes as an entry for bucket 0 that the next entry replaces, so that the processors
+		// of the first release can read the mark.
+		data = binary.AppendVarint(append(data, 0), int64(m.Epoch))
+	}
 	for bucket, oldest := range m.Held {
-		if oldest != 0 {
+		if oldest != 0 || bucket == 0 && m.Epoch != 0 {
 			data = binary.AppendVarint(append(data, byte(bucket)), m.ReadTime-oldest)
 		}
 	}
@@ -70,9 +79,12 @@ func parseMark(commit int64, metadata string) Mark {
 		return value
 	}
 	m := Mark{Commit: commit, Read: next(), ReadTime: next()}
-	for ok && len(data) > 0 {
+	for entry := 0; ok && len(data) > 0; entry++ {
 		bucket := data[0]
 		data = data[1:]
+		if entry == 1 && bucket == 0 {
+			m.Epoch = fetch.Epoch(m.ReadTime - m.Held[0])
+		}
 		m.Held[bucket] = m.ReadTime - next()
 	}
 	if !ok || err != nil {

@@ -3,6 +3,8 @@ package progress
 import (
 	"fmt"
 	"testing"
+
+	"github.com/imaflow/imaflow/ingest/internal/fetch"
 )
 
 func TestTheLargestMarkFitsKafkaAndIsReadBack(t *testing.T) {
@@ -22,6 +24,17 @@ func TestForeignMetadataSaysNothing(t *testing.T) {
 	for _, metadata := range []string{"", "AgI", "imaflow-2 AgI", markPrefix, markPrefix + "AgIB", markPrefix + "AgI!"} {
 		if got := parseMark(7, metadata); got != (Mark{Commit: 7, Read: 7}) {
 			t.Errorf("%q gave %v", metadata, got)
+		}
+	}
+}
+
+func TestTheEpochIsReadBackBesideWhatIsHeld(t *testing.T) {
+	for _, held := range []Held{{}, {0: 900}, {5: 900}, {0: 800, 5: 900}} {
+		for _, epoch := range []fetch.Epoch{0, 1, 77} {
+			mark := Mark{Commit: 7, Read: 9, ReadTime: 1000, Held: held, Epoch: epoch}
+			if got := parseMark(7, mark.Metadata()); got != mark {
+				t.Errorf("epoch %d came back as %d, and held times as %v", epoch, got.Epoch, got.Held[:6])
+			}
 		}
 	}
 }

@@ -30,7 +30,7 @@ type Survey struct {
 
 // Take asks Kafka for a group's progress through a topic.
 func Take(ctx context.Context, topic fetch.Client, group string) (*Survey, error) {
-	survey := &Survey{Taken: time.Now(), marks: make(map[int32]*Mark)}
+	survey := &Survey{Taken: time.Now()}
 	ends, err := topic.Ends(ctx)
 	if err != nil {
 		return nil, err
@@ -40,6 +40,19 @@ func Take(ctx context.Context, topic fetch.Client, group string) (*Survey, error
 	for partition := range ends {
 		partitions = append(partitions, int(partition))
 	}
+	if survey.marks, err = Committed(ctx, topic, group, partitions...); err != nil {
+		return nil, err
+	}
+	for partition, mark := range survey.marks {
+		if mark.Read >= ends[partition] {
+			mark.ReadTime = Never
+		}
+	}
+	return survey, nil
+}
+
+// Committed returns the group's mark for each of these partitions.
+func Committed(ctx context.Context, topic fetch.Client, group string, partitions ...int) (map[int32]*Mark, error) {
 	response, err := topic.Kafka.OffsetFetch(ctx, &kafka.OffsetFetchRequest{
 		GroupID: group, Topics: map[string][]int{topic.Topic: partitions},
 	})
@@ -49,20 +62,17 @@ func Take(ctx context.Context, topic fetch.Client, group string) (*Survey, error
 	if response.Error != nil {
 		return nil, response.Error
 	}
+	marks := make(map[int32]*Mark)
 	for _, p := range response.Topics[topic.Topic] {
 		if p.Error != nil {
 			return nil, p.Error
 		}
-		mark := parseMark(max(p.CommittedOffset, 0), p.Metadata)
-		if mark.Read >= ends[int32(p.Partition)] {
-			mark.ReadTime = Never
-		}
-		survey.marks[int32(p.Partition)] = &mark
+		marks[int32(p.Partition)] = new(parseMark(max(p.CommittedOffset, 0), p.Metadata))
 	}
-	if len(survey.marks) != len(ends) {
-		return nil, fmt.Errorf("the broker gave the offsets of %d partitions out of %d", len(survey.marks), len(ends))
+	if len(marks) != len(partitions) {
+		return nil, fmt.Errorf("the broker gave the offsets of %d partitions out of %d", len(marks), len(partitions))
 	}
-	return survey, nil
+	return marks, nil
 }
 
 // Beside returns the horizon of all partitions but one.

@@ -19,7 +19,7 @@ func Explain(err error) error {
 	case errors.Is(err, kafka.UnknownTopicOrPartition):
 		advice = "imaflow run creates the topics"
 	case errors.Is(err, kafka.SASLAuthenticationFailed), errors.Is(err, kafka.UnsupportedSASLMechanism), errors.Is(err, kafka.IllegalSASLState):
-		advice = "check the SASL mechanism, user and password"
+		advice = "check the SASL mechanism, user and password, or the token"
 	case errors.As(err, new(*tls.CertificateVerificationError)):
 		advice = "check the CA certificate and the server name"
 	case errors.As(err, new(tls.RecordHeaderError)):

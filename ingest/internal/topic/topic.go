@@ -11,6 +11,8 @@ import (
 
 	"github.com/segmentio/kafka-go"
 	"github.com/segmentio/kafka-go/protocol"
+
+	"github.com/imaflow/imaflow/ingest/internal/connect"
 )
 
 const (
@@ -24,7 +26,7 @@ const (
 type Topic struct {
 	name      string
 	brokers   string
-	client    kafka.Client
+	client    *kafka.Client
 	transport *kafka.Transport
 }
 
@@ -36,7 +38,7 @@ func Open(brokers []string, transport *kafka.Transport, name string) *Topic {
 	return &Topic{
 		name:      name,
 		brokers:   strings.Join(brokers, ","),
-		client:    kafka.Client{Addr: kafka.TCP(brokers...), Transport: transport, Timeout: requestTimeout},
+		client:    connect.Client(brokers, transport, requestTimeout),
 		transport: transport,
 	}
 }
@@ -107,6 +109,9 @@ func (t *Topic) Read(ctx context.Context, partition int, offset, maxBytes int64,
 	response, err := t.client.Fetch(ctx, &kafka.FetchRequest{
 		Topic: t.name, Partition: partition, Offset: offset, MinBytes: 1, MaxBytes: maxBytes,
 	})
+	if errors.Is(err, protocol.ErrNoTopic) && !errors.As(err, new(*protocol.TopicError)) {
+		return nil // A broker answers with no topics while the client is over its quota.
+	}
 	if err == nil {
 		err = response.Error
 	}

@@ -30,6 +30,7 @@ type Batch struct {
 	Nonce            []byte
 	Beacon           bool
 	BeaconTime       time.Time
+	BeaconOutage     bool
 	PCRValues        pcr.Values
 	Key              *quote.Key
 	KeyUnusable      error

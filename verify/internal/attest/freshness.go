@@ -26,6 +26,12 @@ func (q *Quote) checkFreshness() bool {
 		return true
 	case !b.Beacon && !required:
 		return false
+	case b.BeaconOutage && (!b.Beacon || !b.BeaconTime.IsZero()):
+		// The host has done what it could, so the wait for its quote starts again.
+		if h := q.visit.Host; required && !h.overdue {
+			h.waitingSince = q.visit.Now
+		}
+		return false
 	case !b.Beacon:
 		problem = "was made over a plain nonce, not a beacon"
 	case b.BeaconTime.IsZero():

@@ -24,6 +24,8 @@ type Partition struct {
 	// Every message before the offset Read has been handled. It is negative until the first fetch.
 	// ReadTime is the time of the last of them, in Unix milliseconds.
 	Read, ReadTime int64
+	// Epoch is that of the same message.
+	Epoch fetch.Epoch
 	// Current is a time before which all that was sent has been handled. It is zero during a backlog.
 	Current time.Time
 	// SteadySince is when the partition last became readable.
@@ -61,7 +63,7 @@ func (p *Partition) Advance() {
 	if d == nil {
 		return
 	}
-	p.Read, p.SteadySince = d.Offset, d.steadySince
+	p.Read, p.Epoch, p.SteadySince = d.Offset, d.Epoch, d.steadySince
 	if d.Time != 0 {
 		p.ReadTime = d.Time
 	}

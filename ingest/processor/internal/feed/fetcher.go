@@ -10,6 +10,7 @@ import (
 	"github.com/segmentio/kafka-go"
 
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
+	"github.com/imaflow/imaflow/ingest/internal/progress"
 	"github.com/imaflow/imaflow/ingest/processor/internal/health"
 	"github.com/imaflow/imaflow/ingest/processor/internal/metrics"
 	"github.com/imaflow/imaflow/ingest/processor/internal/pace"
@@ -30,6 +31,7 @@ const (
 // Fetcher fills partitions.
 type Fetcher struct {
 	Topic fetch.Client
+	Group string
 	// Partitions is how many the whole processor reads.
 	Partitions int
 	Health     *health.Monitor
@@ -44,6 +46,9 @@ func (f *Fetcher) Run(ctx context.Context, p *Partition, offset int64, wake pace
 	request := fetch.Request{
 		Partition: p.ID, Offset: offset,
 		MaxBytes: int32(min(max(queueBytes/chunksPerPartition/f.Partitions, minFetch), maxFetch)),
+	}
+	if offset > 0 && fetching.Retry(ctx, health.KafkaTimeout, func(ctx context.Context) error { return f.recallEpoch(ctx, &request) }) != nil {
+		return
 	}
 	var answered, steadySince time.Time
 	for {
@@ -70,25 +75,45 @@ func (f *Fetcher) Run(ctx context.Context, p *Partition, offset int64, wake pace
 		}
 		answered = time.Now()
 		// Only the first fetch does not wait, so that an idle partition's mark is known at once.
-		request.Offset, request.MaxWait = d.Next, fetchWait
+		request.Offset, request.Epoch, request.MaxWait = d.Next, d.NextEpoch, fetchWait
 		d.current, d.steadySince = time.Time{}, steadySince
-		caughtUp, empty := d.Next >= d.End, d.Len() == 0
+		caughtUp, empty, throttle := d.Next >= d.End, d.Len() == 0, d.Throttle
 		if caughtUp {
 			d.current = asked
 		}
 		p.filled <- d
 		wake.Raise()
-		if caughtUp || empty {
+		if throttle > 0 {
+			f.Metrics.Throttled.Add(throttle.Seconds())
+			pace.Sleep(ctx, throttle)
+		} else if caughtUp || empty {
 			pace.Sleep(ctx, fetchPause-time.Since(asked))
 		}
 	}
+}
+
+// recallEpoch lets a truncation be noticed that happened while no processor read the partition.
+func (f *Fetcher) recallEpoch(ctx context.Context, request *fetch.Request) error {
+	marks, err := progress.Committed(ctx, f.Topic, f.Group, int(request.Partition))
+	if mark := marks[request.Partition]; mark != nil && mark.Commit == request.Offset {
+		request.Epoch = mark.Epoch
+	}
+	return err
 }
 
 // fetchChunk goes back to the partition's start if the offset is not in it. Messages read twice
 // do no harm, and a host whose messages are gone shows a gap with its next one.
 func (f *Fetcher) fetchChunk(ctx context.Context, request *fetch.Request, chunk *fetch.Chunk) error {
 	if request.Offset >= 0 {
-		if err := f.Topic.Fetch(ctx, *request, chunk); !errors.Is(err, kafka.OffsetOutOfRange) {
+		err := f.Topic.Fetch(ctx, *request, chunk)
+		if truncated, ok := errors.AsType[*fetch.TruncatedError](err); ok {
+			f.Metrics.Truncations.Inc()
+			f.Log.Warn("Kafka lost messages in an unclean leader election; reading what took their place",
+				"partition", request.Partition, "offset", request.Offset, "resuming_at", truncated.End)
+			request.Offset, request.Epoch = truncated.End, 0
+			err = f.Topic.Fetch(ctx, *request, chunk)
+		}
+		if !errors.Is(err, kafka.OffsetOutOfRange) {
 			return err
 		}
 	}
@@ -101,6 +126,6 @@ func (f *Fetcher) fetchChunk(ctx context.Context, request *fetch.Request, chunk 
 		f.Log.Warn("Kafka no longer has the next message; hosts with a gap will be asked to send their logs again",
 			"partition", request.Partition, "offset", request.Offset, "resuming_at", start)
 	}
-	request.Offset = start
+	request.Offset, request.Epoch = start, 0
 	return f.Topic.Fetch(ctx, *request, chunk)
 }

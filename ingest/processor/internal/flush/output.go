@@ -6,6 +6,7 @@ import (
 	"github.com/segmentio/kafka-go"
 
 	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/internal/connect"
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
 	"github.com/imaflow/imaflow/ingest/internal/progress"
 	"github.com/imaflow/imaflow/ingest/processor/internal/rejected"
@@ -37,7 +38,7 @@ type resend struct{ host, bootID string }
 func newOutput(to *Destinations, number uint64) *Output {
 	return &Output{
 		Buffer: to.Store.NewBuffer(), marks: make(map[int32]progress.Mark), number: number,
-		alerts: sink.NewAnomalyTopic(to.Brokers, to.Kafka.Transport, to.Topics.Anomalies),
+		alerts: sink.NewAnomalyTopic([]string{connect.AnyBroker}, to.Kafka.Transport, to.Topics.Anomalies),
 	}
 }
 
@@ -67,10 +68,10 @@ func (o *Output) close() {
 
 // Destinations are where outputs go.
 type Destinations struct {
-	Store   sink.Store
-	Brokers []string
-	Kafka   *kafka.Client
-	Topics  ingest.Topics
+	Store sink.Store
+	// Kafka must come from connect.Client.
+	Kafka  *kafka.Client
+	Topics ingest.Topics
 	// Resend asks a host for its log again, without waiting for Kafka.
 	Resend func(host, bootID string)
 	// WantFirmwareLog asks for its firmware log likewise.

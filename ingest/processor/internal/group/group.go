@@ -13,6 +13,7 @@ import (
 
 	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/ingest/internal/balance"
+	"github.com/imaflow/imaflow/ingest/internal/connect"
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
 	"github.com/imaflow/imaflow/ingest/processor/internal/health"
 )
@@ -44,12 +45,12 @@ func (m *Member) Run(ctx context.Context, serve func(*Generation) error) error {
 	dialer := m.Cluster.Dialer()
 	dialer.DialFunc = dialUntil(connections)
 	balancer := new(balance.RoundRobin)
-	group, err := kafka.NewConsumerGroup(kafka.ConsumerGroupConfig{
+	group, err := kafka.NewConsumerGroup(connect.Group(kafka.ConsumerGroupConfig{
 		ID: m.Group, Brokers: m.Cluster.Brokers, Dialer: dialer, Topics: []string{m.Topic.Topic},
 		GroupBalancers: []kafka.GroupBalancer{balancer}, StartOffset: kafka.FirstOffset,
 		SessionTimeout: m.SessionTimeout, HeartbeatInterval: min(m.SessionTimeout/5, time.Second),
 		RebalanceTimeout: 2 * m.SessionTimeout, JoinGroupBackoff: joinBackoff,
-	})
+	}))
 	if err != nil {
 		return err
 	}

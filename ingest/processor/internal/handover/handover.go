@@ -20,19 +20,26 @@ const (
 	tieTime = 3 * time.Second
 )
 
-// Patience returns how long a batch may wait for the other partitions, or zero if it need not.
-func Patience(batch *verify.Batch, timeout time.Duration) time.Duration {
+// Patience is how long a batch may wait for the other partitions. Its Limit is zero if it need not.
+type Patience struct {
+	Limit time.Duration
+	// precaution means that nothing shows a message to be missing, so giving up is no news.
+	precaution bool
+}
+
+// PatienceFor returns the patience that a batch calls for.
+func PatienceFor(batch *verify.Batch, timeout time.Duration) Patience {
 	status, usable := batch.Host.Status(), batch.Unusable == nil
 	known := status.Version != 0
 	switch {
 	case known && status.Position.Partition != batch.Position.Partition,
 		usable && batch.Host.OpensGap(batch.BootID, batch.FirstRecord):
-		return timeout
+		return Patience{Limit: timeout}
 	case known && usable && (batch.FirstRecord == 1 || status.Status == verify.Broken || repeats(status, batch)):
 		// It would show no gap if the host had moved away meanwhile. That is rare, and reboots are not.
-		return min(timeout, precautionTime)
+		return Patience{Limit: min(timeout, precautionTime), precaution: true}
 	default:
-		return 0
+		return Patience{}
 	}
 }
 
@@ -57,7 +64,7 @@ type Review struct {
 }
 
 func (r *Review) givesUp(h *hold) bool {
-	return h.size > MaxHostBytes || r.now.Sub(h.records[0].since) > h.patience
+	return h.size > MaxHostBytes || r.now.Sub(h.records[0].since) > h.patience.Limit
 }
 
 // othersRead reports whether every older message on the other partitions is stored or held.

@@ -24,7 +24,7 @@ type hold struct {
 	// bootID and firstRecord are the first message's.
 	bootID      string
 	firstRecord uint64
-	patience    time.Duration
+	patience    Patience
 	// apart means that the first message does not continue what the host had when the other
 	// partitions had been read as far.
 	apart bool
@@ -57,7 +57,7 @@ func (s *Holds) Full() bool { return s.bytes > s.budget }
 func (s *Holds) Has(host string) bool { return s.byHost[host] != nil }
 
 // Open makes a host wait from this batch on. Its message must be added next.
-func (s *Holds) Open(host string, first *verify.Batch, patience time.Duration) {
+func (s *Holds) Open(host string, first *verify.Batch, patience Patience) {
 	s.byHost[host] = &hold{bootID: first.BootID, firstRecord: first.FirstRecord, patience: patience}
 }
 
@@ -84,10 +84,11 @@ func (s *Holds) Due(r *Review, limit int) (hosts []string) {
 }
 
 // Release passes on a due host's messages, unless its newly loaded status shows that it must wait on.
-// A message that is not cleared may have to wait again. Release reports whether the host gave up.
-func (s *Holds) Release(r *Review, host string, status verify.HostStatus, each func(record fetch.Record, cleared bool)) (gaveUp bool) {
+// A message that is not cleared may have to wait again. Release reports whether the host gave up
+// on messages that seem to be missing.
+func (s *Holds) Release(r *Review, host string, status verify.HostStatus, each func(record fetch.Record, cleared bool)) (missing bool) {
 	h := s.byHost[host]
-	gaveUp = r.givesUp(h)
+	gaveUp := r.givesUp(h)
 	// What other partitions hold back is rarely this host's, and cannot be if nothing is missing.
 	h.apart = !continues(status, h.bootID, h.firstRecord)
 	if !gaveUp && h.apart && !r.othersStored(host, &h.records[0]) {
@@ -98,7 +99,7 @@ func (s *Holds) Release(r *Review, host string, status verify.HostStatus, each f
 		each(record.Record, i == 0 || gaveUp || r.othersRead(record) && r.othersStored(host, record))
 	}
 	s.drop(host, h)
-	return gaveUp
+	return gaveUp && h.apart && !h.patience.precaution
 }
 
 // Drop forgets every message.

@@ -15,6 +15,7 @@ type Set struct {
 
 	Messages, Bytes, Records, Rejected, Lost prometheus.Counter
 	Rebalances, Evictions, KeyErrors, Panics prometheus.Counter
+	Truncations, Throttled                   prometheus.Counter
 	Anomalies, Failures                      *prometheus.CounterVec
 	Partitions, Held, PolicyValid            prometheus.Gauge
 	Residents, ResidentBytes                 prometheus.Gauge
@@ -44,6 +45,8 @@ func New(kernel string) *Set {
 		Records:       counter("imaflow_records_total", "New IMA records verified."),
 		Rejected:      counter("imaflow_rejected_messages_total", "Messages that could not be used."),
 		Lost:          counter("imaflow_lost_messages_total", "Offsets that Kafka deleted before they were read."),
+		Truncations:   counter("imaflow_log_truncations_total", "Times that Kafka replaced messages which had been read."),
+		Throttled:     counter("imaflow_fetch_throttled_seconds_total", "Time that fetches waited for a broker's quota, summed over partitions."),
 		Rebalances:    counter("imaflow_rebalances_total", "Times that partitions were assigned."),
 		Evictions:     counter("imaflow_host_evictions_total", "Hosts dropped from memory to stay within the limits."),
 		KeyErrors:     counter("imaflow_key_errors_total", "Times that an enrolled key was found unusable."),

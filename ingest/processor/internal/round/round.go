@@ -2,6 +2,7 @@
 package round
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"time"
@@ -18,6 +19,9 @@ const (
 	// A round has enough hosts to fill the hash lanes, and few enough bytes to stay in the CPU's cache.
 	roundBatches = 256
 	roundBytes   = 2 << 20
+
+	// usualBeaconAge is what the engine takes where no limit is set.
+	usualBeaconAge = 5 * time.Minute
 
 	// A value may hold maxRecordBytes of records. A small one may hold less, so that a few bytes
 	// cannot buy much of a worker's time: logs compress about five to one.
@@ -155,6 +159,17 @@ func (r *Round) decompress(value []byte) ([]byte, error) {
 
 // Messages returns those that were added.
 func (r *Round) Messages() []*Message { return r.messages }
+
+// ExcuseStale marks the quotes that are not fresh and were sent during an outage of the beacons.
+func (r *Round) ExcuseStale(config *verify.Config, outageAt func(time.Time) bool) {
+	for i := range r.batches {
+		b := &r.batches[i]
+		old := b.Beacon && b.Time.Sub(b.BeaconTime) > cmp.Or(config.MaxBeaconAge, usualBeaconAge)
+		if b.Quote != nil && (old || !b.Beacon && config.RequireFresh) {
+			b.BeaconOutage = outageAt(b.Time)
+		}
+	}
+}
 
 // Verify runs the engine, and returns each message's batch with its outcome. They are valid until Reset.
 func (r *Round) Verify(observer verify.Observer) []verify.Batch {

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/segmentio/kafka-go"
 
@@ -24,7 +25,11 @@ const (
 // Setup describes a deployment's topics.
 type Setup struct {
 	Kafka *kafka.Client
-	Names ingest.Topics
+	// Brokers are for messages.
+	Brokers []string
+	Names   ingest.Topics
+	// Shadow means that the logs topic is another deployment's, and so is never created.
+	Shadow bool
 	// Partitions is for the logs topic. Replicas is zero for the broker's default.
 	Partitions, Replicas int
 	Log                  *slog.Logger
@@ -54,11 +59,13 @@ func (s *Setup) Ensure(ctx context.Context) error {
 	wanted := s.wanted()
 	metadata, err := s.Kafka.Metadata(ctx, &kafka.MetadataRequest{Topics: s.Used()})
 	if err != nil {
-		return fmt.Errorf("cannot use Kafka at %s: %w", s.Kafka.Addr, topic.Explain(err))
+		return fmt.Errorf("cannot use Kafka at %s: %w", strings.Join(s.Brokers, ","), topic.Explain(err))
 	}
 	var missing []kafka.TopicConfig
 	for _, t := range metadata.Topics {
 		switch {
+		case errors.Is(t.Error, kafka.UnknownTopicOrPartition) && s.Shadow && t.Name == s.Names.Logs:
+			return fmt.Errorf("there is no topic %s to shadow", t.Name)
 		case errors.Is(t.Error, kafka.UnknownTopicOrPartition):
 			config := wanted[t.Name]
 			config.Topic = t.Name

@@ -54,7 +54,8 @@ func (w *worker) flushIfDue(ctx context.Context) error {
 // takeMarks lets the output commit what has been handled so far, and makes it due unless it is empty.
 func (w *worker) takeMarks() {
 	for _, p := range w.inbox.partitions {
-		if mark := p.holds.Mark(p.Read, p.ReadTime); p.Read >= 0 && mark != p.marked {
+		mark := p.holds.Mark(p.Read, p.ReadTime)
+		if mark.Epoch = p.Epoch; p.Read >= 0 && mark != p.marked {
 			w.flusher.Out.Mark(p.ID, mark)
 			p.marked = mark
 		}

@@ -108,7 +108,7 @@ func (w *worker) admit(m *message) {
 func (w *worker) stage(m *message, unusable error) {
 	host, batch := m.Host, w.round.Stage(&m.Message, unusable)
 	if !m.cleared {
-		if patience := handover.Patience(batch, w.HandoverTimeout); patience > 0 {
+		if patience := handover.PatienceFor(batch, w.HandoverTimeout); patience.Limit > 0 {
 			m.from.holds.Open(host.ID, batch, patience)
 			w.hold(m)
 			return
@@ -143,6 +143,7 @@ func (w *worker) verifyRound() {
 	if len(messages) == 0 {
 		return
 	}
+	w.round.ExcuseStale(&w.Verify, w.beaconOutageAt)
 	w.suspects.Focus = suspect.Focus{Round: messages}
 	w.busy.Begin()
 	batches := w.round.Verify(w.flusher.Out)

@@ -74,7 +74,7 @@ func (w *worker) release(ctx context.Context, p *partition) error {
 	var released []message
 	keep := func(record fetch.Record, cleared bool) { released = append(released, p.message(record, cleared)) }
 	if err := w.visit(ctx, due, func(host *resident.Host) {
-		if gaveUp := p.holds.Release(review, host.ID, host.State.Status(), keep); gaveUp {
+		if missing := p.holds.Release(review, host.ID, host.State.Status(), keep); missing {
 			w.Sampled.Warn("a host has stopped waiting for older messages on other partitions", "host", host.ID, "partition", p.ID)
 		}
 	}); err != nil {

@@ -11,8 +11,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/imaflow/imaflow/ingest/internal/fetch"
 	"github.com/imaflow/imaflow/ingest/internal/keydir"
 	"github.com/imaflow/imaflow/ingest/internal/progress"
+	"github.com/imaflow/imaflow/ingest/processor/internal/blackout"
 	"github.com/imaflow/imaflow/ingest/processor/internal/deadline"
 	"github.com/imaflow/imaflow/ingest/processor/internal/feed"
 	"github.com/imaflow/imaflow/ingest/processor/internal/flush"
@@ -36,6 +38,9 @@ type Config struct {
 	Keys   keydir.Dir
 	// BeaconSecret is what the processors' beacons are made with.
 	BeaconSecret []byte
+	// Beacons is the topic that the hosts read them from, and BeaconInterval how often they are published.
+	Beacons        fetch.Client
+	BeaconInterval time.Duration
 
 	Fetcher  *feed.Fetcher
 	Surveyor *handover.Surveyor
@@ -85,10 +90,12 @@ type worker struct {
 	round     *round.Round
 	reviews   handover.Schedule
 	deadlines deadline.Watch
-	flusher   *flush.Flusher
-	suspects  *suspect.List
-	busy      *health.Watchdog
-	wake      pace.Signal
+	// beaconOutageAt is set while the worker runs.
+	beaconOutageAt func(time.Time) bool
+	flusher        *flush.Flusher
+	suspects       *suspect.List
+	busy           *health.Watchdog
+	wake           pace.Signal
 
 	// markedAt is when marks were last taken. A flush is then due, as soon as the flusher is idle.
 	markedAt time.Time
@@ -124,6 +131,8 @@ func (w *worker) run(reading, storing context.Context, offsets map[int32]int64) 
 	storing, stopStoring := context.WithCancelCause(storing)
 	defer stopStoring(nil)
 
+	blackouts := blackout.New(w.Beacons, w.BeaconInterval, w.Verify.MaxBeaconAge)
+	w.beaconOutageAt = func(t time.Time) bool { return blackouts.Await(storing, t, w.Health, w.Sampled) }
 	for _, p := range w.inbox.partitions {
 		tasks.Go(func() { w.Fetcher.Run(reading, p.Partition, offsets[p.ID], w.wake) })
 	}
