@@ -10,6 +10,7 @@ import (
 type blocks struct {
 	events       *rows.Events
 	measurements *rows.Measurements
+	fileFailures *rows.FileFailures
 	devices      *rows.Devices
 	live         *rows.LiveReports
 	watermarks   *rows.Watermarks
@@ -26,6 +27,7 @@ func newBlocks(access *schema.Access) *blocks {
 	b := &blocks{
 		events:       rows.NewEvents(),
 		measurements: rows.NewMeasurements(),
+		fileFailures: rows.NewFileFailures(),
 		devices:      rows.NewDevices(branches),
 		live:         rows.NewLiveReports(),
 		watermarks:   rows.NewWatermarks(branches),
@@ -37,6 +39,7 @@ func newBlocks(access *schema.Access) *blocks {
 	b.order = []*column.Block{
 		&b.events.Block,
 		&b.measurements.Block,
+		&b.fileFailures.Block,
 		&b.devices.Block,
 		&b.live.Block,
 		&b.watermarks.Block,

@@ -43,6 +43,7 @@ func Questions() []Question {
 		question("device-history", "One device's events", Param{Name: "host", Required: true}, Param{Name: "name", Required: true}),
 		question("changes", "What changed in the last hour", Param{Name: "minutes", Default: "60"}, host),
 		question("ran-hash", "Hosts that measured a file with this hash", Param{Name: "hash", Required: true}),
+		question("unknown-files", "Files that break a rule, by how many hosts ran them", host),
 		question("recent-anomalies", "The last day's anomalies",
 			Param{Name: "minutes", Default: "1440"}, Param{Name: "severity", Default: "info"}, host),
 	}

@@ -2,6 +2,7 @@ package verify
 
 import (
 	"github.com/imaflow/imaflow/verify/internal/appraise/devices"
+	"github.com/imaflow/imaflow/verify/internal/appraise/files"
 	"github.com/imaflow/imaflow/verify/internal/appraise/livestatus"
 	"github.com/imaflow/imaflow/verify/internal/attest"
 )
@@ -12,6 +13,7 @@ import (
 var checkpointFormat = attest.Format{
 	Layouts: []attest.Layout{
 		devices.Layout,
+		files.Layout,
 		livestatus.Layout,
 	},
 	Version1: devices.DecodeVersion1,
@@ -20,12 +22,14 @@ var checkpointFormat = attest.Format{
 // streamAppraisers are those of an Engine.
 type streamAppraisers struct {
 	devices *devices.Appraiser
+	files   *files.Appraiser
 	live    *livestatus.Appraiser
 }
 
 func newStreamAppraisers(config *Config) streamAppraisers {
 	a := streamAppraisers{
 		devices: devices.New(config.DuplicatesLogged),
+		files:   new(files.Appraiser),
 	}
 	a.live = livestatus.New(a.devices)
 	return a
@@ -33,22 +37,25 @@ func newStreamAppraisers(config *Config) streamAppraisers {
 
 // all gives the order in which they see a batch.
 func (a *streamAppraisers) all() []attest.Appraiser {
-	return []attest.Appraiser{a.devices, a.live}
+	return []attest.Appraiser{a.devices, a.live, a.files}
 }
 
 func (a *streamAppraisers) setPolicy(p *Policy) {
 	a.devices.SetPolicy(p.rules)
+	a.files.SetPolicy(p.files)
 }
 
 // fileAppraisers are those of a File.
 type fileAppraisers struct {
 	devices *devices.WholeLogAppraiser
+	files   *files.Appraiser
 	live    *livestatus.WholeLogAppraiser
 }
 
 func newFileAppraisers(config *FileConfig, p *Policy) fileAppraisers {
 	a := fileAppraisers{
 		devices: devices.NewWholeLog(config.DuplicatesLogged),
+		files:   files.NewWholeLog(p.files),
 	}
 	a.live = livestatus.NewWholeLog(a.devices, config.Live)
 	a.devices.SetPolicy(p.rules)
@@ -56,11 +63,12 @@ func newFileAppraisers(config *FileConfig, p *Policy) fileAppraisers {
 }
 
 func (a *fileAppraisers) all() []attest.Appraiser {
-	return []attest.Appraiser{a.devices, a.live}
+	return []attest.Appraiser{a.devices, a.live, a.files}
 }
 
 // report adds what each has found. The stream is nil for an empty log.
 func (a *fileAppraisers) report(s *attest.Stream, r *Report) {
 	r.Devices = a.devices.Views(s)
+	r.Files = a.files.Summary()
 	r.Live = a.live.Devices
 }

@@ -39,9 +39,11 @@ type Report struct {
 	// NonceChecked is set if the key signed the quote over the nonce that was given.
 	NonceChecked bool `json:"nonce_checked"`
 	// PCRs holds the whole log's replay in hex, by bank and register.
-	PCRs      map[string]map[uint32]string `json:"pcrs"`
-	Devices   []Device                     `json:"devices"`
-	Anomalies []Anomaly                    `json:"anomalies"`
+	PCRs    map[string]map[uint32]string `json:"pcrs"`
+	Devices []Device                     `json:"devices"`
+	// Files is nil unless a file rule selects the host.
+	Files     *FileSummary `json:"files,omitempty"`
+	Anomalies []Anomaly    `json:"anomalies"`
 	// Live is set if a report of live status was given. Nothing in it is attested.
 	Live []LiveDevice `json:"live,omitzero"`
 

@@ -3,12 +3,14 @@ package verify
 import (
 	"io"
 
+	"github.com/imaflow/imaflow/verify/internal/appraise/files"
 	"github.com/imaflow/imaflow/verify/internal/policy"
 )
 
 // Policy is a set of rules for hosts. It is safe for concurrent use.
 type Policy struct {
 	rules *policy.Policy
+	files *files.Rules
 }
 
 // ParsePolicy reads a YAML policy, or a Keylime dm_policy, bare or inside its runtime policy.
@@ -28,11 +30,23 @@ func ParsePolicyFiles(data []byte, open func(name string) (io.ReadCloser, error)
 
 // sections lists the top-level keys that are not about devices. Each stores its rules in p.
 func (p *Policy) sections() []policy.Section {
-	return []policy.Section{}
+	return []policy.Section{
+		{Key: "files", Parse: func(r *policy.Reader, n *policy.Node) { p.files = files.Parse(r, n) }},
+	}
 }
 
 // String says in one line what the policy holds.
-func (p *Policy) String() string { return p.rules.Summary() }
+func (p *Policy) String() string {
+	summary := p.rules.Summary()
+	if p.files != nil {
+		summary += "; " + p.files.Summary()
+	}
+	return summary
+}
+
+// Succeed tells a policy, before its first use, which one it replaces. Where a file rule only
+// allows more than before, hosts then need not send their logs again.
+func (p *Policy) Succeed(old *Policy) { p.files.Succeed(old.files) }
 
 // SelectsHosts reports whether a verdict can depend on the host's id.
 func (p *Policy) SelectsHosts() bool { return p.rules.SelectsHosts() }

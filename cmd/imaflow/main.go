@@ -16,7 +16,7 @@ var commandGroups = []struct {
 	names []string
 }{
 	{"Try it", []string{"demo", "dev"}},
-	{"One log", []string{"verify", "decode", "policy"}},
+	{"One log", []string{"verify", "decode", "policy", "allowlist"}},
 	{"A fleet", []string{"run", "query", "alerts", "send"}},
 	{"This machine", []string{"bench"}},
 }

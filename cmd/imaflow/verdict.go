@@ -18,6 +18,9 @@ func printVerdict(w io.Writer, report *verify.Report, evidence *verify.Evidence,
 	fmt.Fprintln(w, headline(report, evidence))
 	fmt.Fprintf(w, "%s: %s, %s\n", count(report.Records, "record"), count(report.DMEvents, "device-mapper event"), count(report.Violations, "violation"))
 	printReplay(w, report, evidence)
+	if f := report.Files; f != nil {
+		fmt.Fprintf(w, "File rules: %d passed, %d failed\n", f.Passed, f.Failed)
+	}
 	printDevices(w, report.Devices, report.AttestedRecords > 0, all)
 	printLive(w, report.Live)
 	printAnomalies(w, report.Anomalies, all)

@@ -30,6 +30,8 @@ GRANT SELECT ON imaflow.measurement_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.watermark_rows TO imaflow_analyst;
 GRANT SELECT(host, version, boot_id, generation, stream, records, attested_records, doubtful, pending_boot_id, status,
     last_seen, quoted, fresh, key_source, key_fingerprint, kafka_partition, kafka_offset, deadline) ON imaflow.host_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.file_failures TO imaflow_analyst;
+GRANT SELECT ON imaflow.file_failure_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.host_deadlines TO imaflow_analyst;
 
 -- A migration replaces these views. A recent server swaps each with a temporary one, which it

@@ -19,5 +19,6 @@ WHERE stored < now() - INTERVAL 7 DAY
     AND (host, stream) NOT IN (SELECT DISTINCT host, stream FROM device_rows)
     AND (host, stream) NOT IN (SELECT DISTINCT host, stream FROM event_rows)
     AND (host, stream) NOT IN (SELECT DISTINCT host, stream FROM measurement_rows)
+    AND (host, stream) NOT IN (SELECT DISTINCT host, stream FROM file_failure_rows)
     AND (host, stream) NOT IN (SELECT DISTINCT host, stream FROM anomaly_rows)
 SETTINGS allow_nondeterministic_mutations = 1;

@@ -5,3 +5,4 @@
 ALTER TABLE event_rows MODIFY TTL stored + INTERVAL 90 DAY;
 ALTER TABLE measurement_rows MODIFY TTL stored + INTERVAL 90 DAY;
 ALTER TABLE anomaly_rows MODIFY TTL stored + INTERVAL 90 DAY;
+ALTER TABLE file_failure_rows MODIFY TTL stored + INTERVAL 90 DAY;

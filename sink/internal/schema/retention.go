@@ -11,6 +11,7 @@ import (
 
 // History lists the tables whose rows may expire, by their column stored.
 var History = []string{
+	"file_failure_rows",
 	"event_rows",
 	"measurement_rows",
 	"anomaly_rows",

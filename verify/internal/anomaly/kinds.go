@@ -35,6 +35,9 @@ const (
 	RuleViolated
 	RequiredDeviceMissing
 	LiveMismatch
+	FileNotAllowed
+	FileDenied
+	FileUnchecked
 	kindCount
 )
 
@@ -81,6 +84,9 @@ var kinds = [kindCount]struct {
 	RuleViolated:           {"rule_violated", ClassPolicy, High},
 	RequiredDeviceMissing:  {"required_device_missing", ClassPolicy, High},
 	LiveMismatch:           {"live_mismatch", ClassState, High},
+	FileNotAllowed:         {"file_not_allowed", ClassPolicy, High},
+	FileDenied:             {"file_denied", ClassPolicy, Critical},
+	FileUnchecked:          {"file_unchecked", ClassCoverage, Warning},
 }
 
 // KindNamed returns the kind that has that name.

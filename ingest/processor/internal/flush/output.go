@@ -49,6 +49,13 @@ func (o *Output) Anomaly(a *verify.Anomaly) {
 	o.raised = append(o.raised, raised{a.Kind, a.Severity})
 }
 
+// FileFailure implements verify.FileObserver, for a store that takes such rows.
+func (o *Output) FileFailure(f *verify.FileFailure) {
+	if buffer, ok := o.Buffer.(verify.FileObserver); ok {
+		buffer.FileFailure(f)
+	}
+}
+
 // Resend implements verify.Observer.
 func (o *Output) Resend(host, bootID string) { o.resends = append(o.resends, resend{host, bootID}) }
 

@@ -34,6 +34,8 @@ type Source[T any] struct {
 	Name, Path string
 	// Parse is given the main file. It must use open for any other that it needs.
 	Parse func(data []byte, open OpenFunc) (*T, error)
+	// Succeed, if set, is given a new value and the old, before the new one is used.
+	Succeed func(next, old *T)
 	// Valid is set to 0 while the files are unusable, and to 1 when they are taken again.
 	Valid interface{ Set(float64) }
 	Log   *slog.Logger
@@ -125,6 +127,9 @@ func (v *Value[T]) adopt() (made bool, err error) {
 	value, err := v.next, v.nextErr
 	v.next, v.nextErr = nil, nil
 	if value != nil {
+		if old := v.Load(); old != nil && v.source.Succeed != nil {
+			v.source.Succeed(value, old)
+		}
 		v.current.Store(value)
 	}
 	return value != nil, err

@@ -6,7 +6,7 @@ import (
 	"encoding/binary"
 
 	"github.com/imaflow/imaflow/decode"
-	"github.com/imaflow/imaflow/verify/internal/files/imasig"
+	"github.com/imaflow/imaflow/verify/internal/appraise/files/imasig"
 )
 
 // kind is what a record measured.

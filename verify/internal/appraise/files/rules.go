@@ -4,12 +4,17 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/imaflow/imaflow/verify/internal/files/digestlist"
-	"github.com/imaflow/imaflow/verify/internal/files/imasig"
+	"github.com/imaflow/imaflow/verify/internal/appraise/files/digestlist"
+	"github.com/imaflow/imaflow/verify/internal/appraise/files/imasig"
+	"github.com/imaflow/imaflow/verify/internal/policy"
 )
 
 // Rules is a policy's files section. Goroutines may share it, and nil has no rules.
-type Rules struct{ rules []*rule }
+type Rules struct {
+	rules []*rule
+	// identity tells these rules from others without keeping them alive.
+	identity *byte
+}
 
 // Summary says in a few words what the section holds.
 func (rs *Rules) Summary() string {
@@ -82,4 +87,17 @@ func algorithms(lists []*digestlist.List) (names []string) {
 	}
 	slices.Sort(names)
 	return slices.Compact(names)
+}
+
+// selecting returns the positions of the rules that apply to a host.
+func (rs *Rules) selecting(host policy.Host) (selected []int) {
+	if rs == nil {
+		return nil
+	}
+	for i, r := range rs.rules {
+		if r.Hosts.Selects(host) {
+			selected = append(selected, i)
+		}
+	}
+	return selected
 }

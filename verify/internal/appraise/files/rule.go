@@ -4,8 +4,8 @@ package files
 import (
 	"slices"
 
-	"github.com/imaflow/imaflow/verify/internal/files/digestlist"
-	"github.com/imaflow/imaflow/verify/internal/files/imasig"
+	"github.com/imaflow/imaflow/verify/internal/appraise/files/digestlist"
+	"github.com/imaflow/imaflow/verify/internal/appraise/files/imasig"
 	"github.com/imaflow/imaflow/verify/internal/policy"
 )
 
@@ -205,4 +205,10 @@ func (r *rule) explain(o outcome, s *subject, q *digestlist.Query, learnt []*ima
 		return unsigned
 	}
 	return notListed
+}
+
+// mayLackKey reports whether a record would pass if the rule had learnt a key from records that
+// it has not seen. The host is not trusted until they come again, so no alarm is needed.
+func (r *rule) mayLackKey(s *subject, learnt []*imasig.Key) bool {
+	return r.keylime != nil && r.keylime.Keyrings != nil && s.Check(r.keys, learnt) == imasig.UnknownKey
 }

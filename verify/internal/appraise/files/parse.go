@@ -12,8 +12,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/imaflow/imaflow/verify/internal/files/digestlist"
-	"github.com/imaflow/imaflow/verify/internal/files/imasig"
+	"github.com/imaflow/imaflow/verify/internal/appraise/files/digestlist"
+	"github.com/imaflow/imaflow/verify/internal/appraise/files/imasig"
 	"github.com/imaflow/imaflow/verify/internal/policy"
 	"github.com/imaflow/imaflow/verify/internal/textfile"
 )
@@ -26,7 +26,7 @@ var ruleKeys = []string{"allow", "keys", "deny", "exclude", "match", "violations
 // Parse reads a policy's files section, and the lists and keys that it names.
 func Parse(r *policy.Reader, section *policy.Node) *Rules {
 	p := &parser{Reader: r, lists: make(map[listName]namedList)}
-	rules := new(Rules)
+	rules := &Rules{identity: new(byte)}
 	r.Rules(section, "files", ruleKeys, func(head policy.RuleHead, f map[string]*policy.Node) {
 		if len(rules.rules) == maxRules {
 			r.Failf(head.At, "a policy may have at most %d file rules", maxRules)

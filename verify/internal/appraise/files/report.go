@@ -1,0 +1,154 @@
+package files
+
+import (
+	"cmp"
+	"encoding/hex"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/imaflow/imaflow/verify/internal/anomaly"
+	"github.com/imaflow/imaflow/verify/internal/appraise/files/digestlist"
+	"github.com/imaflow/imaflow/verify/internal/attest"
+)
+
+// What one rule may say of one class in one log.
+const (
+	maxAlerts = 10
+	maxRows   = 1000
+)
+
+// maxShownName is the kernel's longest path. Only an invented record has a longer name.
+const maxShownName = 4096
+
+// Output is an attest.Output that takes this appraiser's rows.
+type Output interface {
+	FileFailure(*Failure)
+}
+
+// Failure is a record that breaks a file rule.
+type Failure struct {
+	attest.Origin
+	Record uint64
+	PCR    uint32
+	Rule   string
+	// Kind is file_not_allowed or file_denied, and Reason is a word that says why.
+	Kind, Reason            string
+	Name, Algorithm, Digest []byte
+	// Cleared is set when the record is given again because a changed rule passes it.
+	Cleared bool
+}
+
+// writeRow gives a failure its row. Without a reason, the row clears an earlier one.
+func writeRow(v *attest.Visit, rule string, c class, f *failure, why reason) {
+	if out, ok := v.Out.(Output); ok && c != classUnchecked {
+		out.FileFailure(&Failure{
+			Origin: v.Origin(), Record: f.record, PCR: f.pcr, Rule: rule, Kind: classes[c].kind.String(), Reason: string(why),
+			Name: f.shownName(), Algorithm: f.Algorithm, Digest: f.Digest, Cleared: why == "",
+		})
+	}
+}
+
+func (s *subject) shownName() []byte { return s.name[:min(len(s.name), maxShownName)] }
+
+func (s *subject) algorithm() string {
+	if s.Verity {
+		return "verity:" + string(s.Algorithm)
+	}
+	return string(s.Algorithm)
+}
+
+// cause words a failure. number counts the rule's failures of this class, this one included.
+func (r *rule) cause(o outcome, f *failure, why reason, number uint64) anomaly.Cause {
+	digest := f.algorithm() + ":" + hex.EncodeToString(f.Digest)
+	c := anomaly.Cause{
+		Kind: classes[o.class()].kind, Record: f.record, PCR: f.pcr, InPCR: true, Which: r.Name + " " + digest,
+		Message: r.describe(o, f, why),
+		Details: map[string]string{
+			"rule": r.Name, "reason": string(why), "name": string(f.shownName()), "digest": digest, "count": strconv.FormatUint(number, 10),
+		},
+	}
+	if o != passedBlind {
+		c.Severity = cmp.Or(anomaly.Severity(r.Severity), anomaly.High)
+	}
+	if o == isDenied && r.Severity == "" {
+		c.Severity = anomaly.Critical
+	}
+	if limit := o.alerts(); number == limit {
+		c.Message += " More like this in this boot raise no alert."
+	} else if number > limit {
+		c.Message += fmt.Sprintf(" That makes %d such records in this boot.", number)
+	}
+	return c
+}
+
+// alerts returns how many failures of a class raise an alert each.
+func (o outcome) alerts() uint64 {
+	if o.class() == classUnchecked {
+		return 1
+	}
+	return maxAlerts
+}
+
+func (r *rule) describe(o outcome, f *failure, why reason) string {
+	const otherwise = "If it was shipped, add it to a list; if not, investigate the host."
+	what := "File"
+	if f.buffer != nil {
+		what = "Buffer"
+	}
+	what = fmt.Sprintf("%s %.200q", what, f.name)
+	say := func(problem, advice string) string {
+		return fmt.Sprintf("%s %s rule %q. %s", what, problem, r.Name, advice)
+	}
+	switch why {
+	case denied:
+		return say("is on a deny list of", "Remove it, and reboot the host.")
+	case digestDiffers:
+		return say("has a digest other than those listed for its path by", "If it was updated, list the new digest beside the old; if not, investigate the host.")
+	case pathDiffers:
+		return say("has a digest that is listed only under another path by", "List this path too, or give the rule match: digest.")
+	case algorithmNotListed:
+		lists, sort := r.listsFor(&f.subject), "list"
+		if o == passedBlind {
+			lists, sort = r.deny, "deny list"
+		}
+		return say(fmt.Sprintf("was measured with %.40q, which is in no %s of", f.algorithm(), sort),
+			fmt.Sprintf("The lists have %s. Add digests of that algorithm: the kernel measures a signed file with its signature's.", strings.Join(algorithms(lists), " and ")))
+	case unsigned:
+		return say("has no IMA signature in the log, and needs one for", "Sign it or list it; only a template such as ima-sig logs signatures.")
+	case unknownKey:
+		return say(fmt.Sprintf("is signed by key %08x, which is not among the keys of", f.KeyID()), "If that key is yours, add it; if not, investigate the host.")
+	case badSignature:
+		return say("has a signature that is not valid under", "It was changed after it was signed: investigate the host.")
+	case violation:
+		return say("was open for writing when it was used, so its content is unknown to",
+			"Nothing proves a violation's name, so exclude does not apply. Keep such files out of the IMA policy, or give the rule violations: allow.")
+	case noDigest:
+		return say("is logged without a digest, so it cannot pass", "Use an IMA template that has one.")
+	case bareDMEvent:
+		return fmt.Sprintf("Record %d is named %.80q but has no payload, so rule %q cannot tell it from a file of that name. Put template=ima-buf in the IMA policy's device-mapper rule; if it is there, investigate the host.",
+			f.record, f.name, r.Name)
+	}
+	if f.kind == kindFile && string(f.name) == aggregateName {
+		return say("differs from the log's first record, so it counts as a file for", "If the host ran kexec, list its digest under that name; if not, investigate the host.")
+	}
+	return say("is in no list of", otherwise)
+}
+
+// report counts a failure, and gives it a row and an alert while there is room for them.
+// It returns false for one of which it has said nothing.
+func (t *tally) report(v *attest.Visit, r *rule, o outcome, f *failure, q *digestlist.Query) (raised bool) {
+	c := o.class()
+	fs := &t.failures[c]
+	kept := fs.add(f, c)
+	if fs.count > maxRows && !kept {
+		return false
+	}
+	why := r.explain(o, &f.subject, q, t.learnt)
+	writeRow(v, r.Name, c, f, why)
+	if fs.count <= o.alerts() {
+		v.Raise(r.cause(o, f, why, fs.count))
+		return true
+	}
+	return false
+}
