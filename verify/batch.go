@@ -23,12 +23,17 @@ type Config struct {
 	AttestWithin time.Duration
 	// SilentAfter is how long a host may send nothing new before it is silent.
 	SilentAfter time.Duration
+	// VerdictTTL is how long a fresh quote lets a host be trusted. Zero means five minutes.
+	VerdictTTL time.Duration
+	// TrustPlainNonces takes a new quote over any nonce for fresh, as of its message's time.
+	TrustPlainNonces bool
 }
 
 func (c *Config) forCore() attest.Config {
 	return attest.Config{
 		Measurements: c.Measurements, TrustOnFirstUse: c.TrustOnFirstUse, RequireFresh: c.RequireFresh,
 		MaxBeaconAge: c.MaxBeaconAge, AttestWithin: c.AttestWithin, SilentAfter: c.SilentAfter,
+		VerdictTTL: c.VerdictTTL, TrustPlainNonces: c.TrustPlainNonces,
 	}
 }
 

@@ -32,8 +32,11 @@ func NewEngine(config Config) *Engine {
 var builtInPolicy = &Policy{rules: policy.Default()}
 
 // SetPolicy replaces the policy; nil means the built-in rules. Each host's live tables are
-// judged again at its next quote.
-func (e *Engine) SetPolicy(p *Policy) { e.appraisers.setPolicy(cmp.Or(p, builtInPolicy)) }
+// judged again at its next quote or Review.
+func (e *Engine) SetPolicy(p *Policy) {
+	e.core.Basis = p.Fingerprint()
+	e.appraisers.setPolicy(cmp.Or(p, builtInPolicy))
+}
 
 // Round applies batches, those of each host in the order given.
 func (e *Engine) Round(batches []Batch, out Observer) {

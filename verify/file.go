@@ -44,6 +44,8 @@ type Report struct {
 	// Files is nil unless a file rule selects the host.
 	Files     *FileSummary `json:"files,omitempty"`
 	Anomalies []Anomaly    `json:"anomalies"`
+	// Findings are the causes among those that still count at the end of the log.
+	Findings []Finding `json:"findings"`
 	// Live is set if a report of live status was given. Nothing in it is attested.
 	Live []LiveDevice `json:"live,omitzero"`
 
@@ -89,7 +91,7 @@ func (f *File) Report() *Report {
 		return r
 	}
 	f.done = true
-	r.Anomalies = f.log.End()
+	r.Anomalies, r.Findings = f.log.End(), f.log.Findings()
 	r.DMEvents, r.Violations, r.MatchedRecords, r.PCRs = f.log.DMEvents, f.log.Violations, f.log.Matched(), f.log.PCRs()
 	r.NonceChecked = f.log.NonceChecked()
 	s := f.log.Stream()

@@ -53,3 +53,11 @@ func (p *Policy) SelectsHosts() bool { return p.rules.SelectsHosts() }
 
 // Labels returns the names of the inventory labels that rules select by, in lower case.
 func (p *Policy) Labels() []string { return p.rules.LabelNames() }
+
+// Fingerprint differs between policies whose text or named files differ. It is zero for nil.
+func (p *Policy) Fingerprint() uint64 {
+	if p == nil {
+		return 0
+	}
+	return p.rules.Fingerprint()
+}

@@ -17,6 +17,9 @@ const (
 // AtLeast reports whether s is as urgent as floor.
 func (s Severity) AtLeast(floor Severity) bool { return s.rank() >= floor.rank() }
 
+// Compare orders severities from the least urgent.
+func (s Severity) Compare(other Severity) int { return s.rank() - other.rank() }
+
 func (s Severity) rank() int {
 	switch s {
 	case Warning:
@@ -44,6 +47,8 @@ type Anomaly struct {
 	// Attested means that a quote already covered the evidence for it.
 	Attested bool              `json:"attested"`
 	Details  map[string]string `json:"details"`
+	// Finding is the id of the finding that it is evidence for, if any.
+	Finding string `json:"finding,omitempty"`
 
 	Host   string    `json:"host,omitempty"`
 	BootID string    `json:"boot_id,omitempty"`

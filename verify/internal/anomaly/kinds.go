@@ -38,8 +38,12 @@ const (
 	FileNotAllowed
 	FileDenied
 	FileUnchecked
+	RetiredHostReporting
 	kindCount
 )
+
+// Kinds is the number of kinds.
+const Kinds = int(kindCount)
 
 // The classes of the kinds.
 const (
@@ -87,6 +91,7 @@ var kinds = [kindCount]struct {
 	FileNotAllowed:         {"file_not_allowed", ClassPolicy, High},
 	FileDenied:             {"file_denied", ClassPolicy, Critical},
 	FileUnchecked:          {"file_unchecked", ClassCoverage, Warning},
+	RetiredHostReporting:   {"retired_host_reporting", ClassCoverage, Warning},
 }
 
 // KindNamed returns the kind that has that name.

@@ -10,3 +10,16 @@ const (
 	Files   attest.Tag = 3
 	Live    attest.Tag = 4
 )
+
+var names = [...]string{Devices: "devices", Boot: "boot", Files: "files"}
+
+// Names returns what verdicts call the appraisers whose tags have a bit in the set.
+func Names(tags uint64) []string {
+	list := []string{}
+	for tag, name := range names {
+		if tags&(1<<tag) != 0 {
+			list = append(list, name)
+		}
+	}
+	return list
+}

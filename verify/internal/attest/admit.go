@@ -22,6 +22,7 @@ func (v *Visit) frame() bool {
 		return false
 	}
 	h.advance(b, v.Now)
+	v.applyStanding()
 	b.Err = v.read()
 	return b.Err == nil
 }
@@ -69,14 +70,12 @@ func (v *Visit) read() error {
 	}
 }
 
-// reject reports the first of a run of unusable messages.
+// reject reports an unusable message. Only the first of a run is an anomaly.
 func (v *Visit) reject() {
-	if !v.Host.raised.First(anomaly.MalformedBatch) {
-		return
-	}
 	reason := v.Batch.Err.Error()
 	v.Raise(anomaly.Cause{
-		Kind: anomaly.MalformedBatch, Record: min(v.Batch.FirstRecord, maxRecordNumber), Which: reason, Details: map[string]string{"reason": reason},
+		Kind: anomaly.MalformedBatch, Quiet: !v.Host.raised.First(anomaly.MalformedBatch),
+		Record: min(v.Batch.FirstRecord, maxRecordNumber), Which: reason, Details: map[string]string{"reason": reason},
 		Message: "A message could not be used: " + reason + ". It is kept in ima.rejected; fix the producer and send the records again.",
 	})
 }
@@ -88,7 +87,7 @@ var defaultBanks = pcr.Banks(0).With(crypto.SHA256)
 func (v *Visit) chooseStream() *Stream {
 	b, h := v.Batch, v.Host
 	s := h.stream(b.BootID)
-	if s != nil && (!s.Broken() || b.FirstRecord != 1 || len(v.log.Records) == 0) {
+	if s != nil && (!s.Broken() && !s.resendWanted || b.FirstRecord != 1 || len(v.log.Records) == 0) {
 		return s
 	}
 	// Only the TPM's own word can bring such a boot back.

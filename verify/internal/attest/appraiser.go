@@ -6,6 +6,7 @@ package attest
 // For each batch the engine calls Begin, Records with those that the batch's quote covers, Attested,
 // Records with the rest, and End. A quote may also cover only records of earlier batches.
 type Appraiser interface {
+	Tag() Tag
 	// Begin reports whether the appraiser has work for this host. If not, the batch costs it nothing more.
 	Begin(v *Visit) bool
 	// Records is given each new record once, in order. Those with a wrong digest are among them.
@@ -15,7 +16,24 @@ type Appraiser interface {
 	End(v *Visit)
 	// Lapsed is called, outside Begin and End, when a deadline of the host has passed.
 	Lapsed(v *Visit, lapse Lapse)
+	// Review is called, outside Begin and End, when the policy or the host's labels may have changed.
+	// The visit's stream is the proven one.
+	Review(v *Visit)
+	// Progress is asked at the end of every visit to a host with a proven stream, which the visit then has.
+	Progress(v *Visit) Progress
 }
+
+// Progress is how far an appraiser has judged a host's attested state under the present policy.
+type Progress uint8
+
+const (
+	// NotApplicable means that no rule of the appraiser selects the host.
+	NotApplicable Progress = iota
+	// Waiting means that some rule has yet to be judged, so the host is not trusted.
+	Waiting
+	// Judged means that every breach has been raised.
+	Judged
+)
 
 // A Lapse is a deadline that has passed.
 type Lapse uint8
@@ -41,9 +59,9 @@ func (v *Visit) Appraise(proof *Proof) {
 	if proof != nil {
 		covered, rest = v.Records.cutAfter(proof.Records)
 	}
-	for _, a := range v.engine.appraisers {
+	v.eachAppraiser(func(a Appraiser) {
 		if !a.Begin(v) {
-			continue
+			return
 		}
 		if covered.Len() > 0 {
 			a.Records(v, covered)
@@ -55,11 +73,18 @@ func (v *Visit) Appraise(proof *Proof) {
 			a.Records(v, rest)
 		}
 		a.End(v)
+	})
+}
+
+// eachAppraiser calls each in turn, so that what it raises is known to be its own.
+func (v *Visit) eachAppraiser(call func(Appraiser)) {
+	for _, a := range v.engine.appraisers {
+		v.appraiser = a.Tag()
+		call(a)
 	}
+	v.appraiser = 0
 }
 
 func (v *Visit) lapsed(lapse Lapse) {
-	for _, a := range v.engine.appraisers {
-		a.Lapsed(v, lapse)
-	}
+	v.eachAppraiser(func(a Appraiser) { a.Lapsed(v, lapse) })
 }

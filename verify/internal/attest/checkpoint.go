@@ -97,6 +97,10 @@ func (h *Host) encode(w *wire.Writer) {
 	}
 	w.Count(slices.Index(h.streams, h.proven) + 1)
 	w.Count(slices.Index(h.streams, h.current) + 1)
+	w.Int(int64(h.unpinned))
+	w.Int(int64(h.expected))
+	h.trust.encode(w)
+	h.Findings.Encode(w)
 	h.Sections.encode(w)
 }
 
@@ -136,15 +140,20 @@ func (h *Host) decode(r *wire.Reader, format *Format) {
 	}
 	h.proven, h.current = wire.Reference(r, h.streams), wire.Reference(r, h.streams)
 	r.Require(h.proven == nil || h.current != nil, "no stream is current")
-	if r.Version > 1 {
-		h.Sections.decode(r, format.Layouts, func(l *Layout) func() Section { return l.NewHostSection })
+	if r.Version == 1 {
+		h.trust.carriedOver = true
+		return
 	}
+	h.unpinned, h.expected = millis.Time(r.Int()), millis.Time(r.Int())
+	h.trust.decode(r)
+	h.Findings.Decode(r)
+	h.Sections.decode(r, format.Layouts, func(l *Layout) func() Section { return l.NewHostSection })
 }
 
 func (s *Stream) encode(w *wire.Writer) {
 	w.String(s.bootID)
 	placed := s.branch != s.id || s.partition != 0
-	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, placed)
+	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, placed, s.resendWanted)
 	for _, n := range [...]uint64{s.id, s.next, s.brokenAt, s.lastBad, s.lastQuote, s.aggregate.record} {
 		w.Uint(n)
 	}
@@ -163,7 +172,7 @@ func (s *Stream) encode(w *wire.Writer) {
 func (s *Stream) decode(r *wire.Reader, format *Format) {
 	s.bootID = r.Text()
 	var placed bool
-	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &placed)
+	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &placed, &s.resendWanted)
 	for _, n := range [...]*uint64{&s.id, &s.next, &s.brokenAt, &s.lastBad, &s.lastQuote, &s.aggregate.record} {
 		*n = r.Uint()
 	}

@@ -10,12 +10,15 @@ import (
 
 // Config sets what the core accepts and how long it waits. Its fields are documented at verify.Config.
 type Config struct {
-	Measurements, TrustOnFirstUse, RequireFresh bool
-	MaxBeaconAge, AttestWithin, SilentAfter     time.Duration
+	Measurements, TrustOnFirstUse, RequireFresh, TrustPlainNonces bool
+	MaxBeaconAge, AttestWithin, SilentAfter, VerdictTTL           time.Duration
 }
 
 // Engine verifies the batches of many hosts side by side. One goroutine uses it at a time.
 type Engine struct {
+	// Basis is the fingerprint of the policy that the appraisers have.
+	Basis uint64
+
 	config     Config
 	appraisers []Appraiser
 
@@ -35,6 +38,7 @@ type Engine struct {
 // appraisers in the order given.
 func NewEngine(config Config, appraisers ...Appraiser) *Engine {
 	config.MaxBeaconAge = cmp.Or(config.MaxBeaconAge, defaultMaxBeaconAge)
+	config.VerdictTTL = cmp.Or(config.VerdictTTL, defaultVerdictTTL)
 	return &Engine{config: config, appraisers: appraisers}
 }
 
@@ -65,10 +69,14 @@ func (e *Engine) wave(batches []Batch, indexes []int, out Output) {
 	count := 0
 	for _, index := range indexes {
 		v := e.visitFor(count, &batches[index], out)
-		if framed := v.frame(); framed && v.admit() {
+		switch framed := v.frame(); {
+		case framed && v.admit():
 			count++
-		} else if v.Batch.Err != nil {
+		case v.Batch.Err != nil:
 			v.reject()
+			fallthrough
+		case framed:
+			v.conclude()
 		}
 	}
 	visits := e.visits[:count]
@@ -80,7 +88,11 @@ func (e *Engine) wave(batches []Batch, indexes []int, out Output) {
 			proof = v.Quote.judge()
 		}
 		v.Appraise(proof)
+		if proof != nil {
+			v.believe(proof)
+		}
 		v.followUp()
+		v.conclude()
 	}
 	for _, v := range e.visits[:min(count+1, len(e.visits))] {
 		v.release()
@@ -114,12 +126,21 @@ func (v *Visit) followUp() {
 	switch s := v.Stream; {
 	case s.Broken():
 		s.Replay.Keep(0)
-		v.askForResend()
 	case v.Batch.Key != nil || v.Host.pinned != nil || v.engine.config.TrustOnFirstUse && !s.noTPM:
 		s.Replay.Keep(quoteWindow)
 	default:
 		s.Replay.Keep(unkeyedQuoteWindow)
 	}
+	if v.Stream.Broken() || v.Stream.resendWanted {
+		v.askForResend()
+	}
 	v.checkOverdue()
+}
+
+// conclude ends a visit that has changed its host.
+func (v *Visit) conclude() {
+	v.updateFindings()
 	v.setDeadline()
+	v.askProgress()
+	v.reportFindings()
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
+	"github.com/imaflow/imaflow/verify/internal/finding"
 	"github.com/imaflow/imaflow/verify/internal/millis"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 	"github.com/imaflow/imaflow/verify/internal/quote"
@@ -36,6 +37,12 @@ type Host struct {
 	// pinned is the TPM2B_PUBLIC trusted on first use.
 	pinned []byte
 
+	// unpinned is the time of the last operator's word that made it forget its key.
+	unpinned millis.Time
+
+	// Findings is for appraisers to read. They change it through their visit.
+	Findings finding.Ledger
+	trust    trust
 	liveness
 	raised anomaly.KindSet
 	budget anomaly.Budget
@@ -46,7 +53,9 @@ type Host struct {
 	pinnedKey  *quote.Key
 	signerText string
 	// Labels come from the inventory, with their names in lower case. The map is never changed.
-	Labels map[string]string
+	Labels  map[string]string
+	listed  bool
+	unpinAt millis.Time
 	// selected holds, by appraiser, the rules that its id and labels have selected.
 	selected []selection
 	// round and lastBatch chain the host's batches within a Round.
@@ -101,17 +110,20 @@ const hostOverhead = 768
 
 // Size returns about the bytes of memory that the host takes.
 func (h *Host) Size() int {
-	size := hostOverhead + h.Sections.size()
+	size := hostOverhead + h.Sections.size() + h.Findings.Size()
 	for _, s := range h.streams {
 		size += hostOverhead + s.Replay.Size() + s.Sections.size()
 	}
 	return size
 }
 
+// tickBits is the room that a version has below the time of its message.
+const tickBits = 10
+
 // advance notes a message. Versions follow message time, so that however many ticks a worker
 // adds after losing the host, its state ranks below that of the next message.
 func (h *Host) advance(b *Batch, now millis.Time) {
-	h.version = max(h.version+1, uint64(now)<<10)
+	h.version = max(h.version+1, uint64(now)<<tickBits)
 	if !b.HasPosition {
 		return
 	}

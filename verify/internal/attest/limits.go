@@ -21,6 +21,7 @@ const (
 	promptGenerations = 3
 	maxResendDoubling = 7
 
+	defaultVerdictTTL   = 5 * time.Minute
 	defaultMaxBeaconAge = 5 * time.Minute
 	// beaconSkew is how far a processor's clock may run ahead of the broker's.
 	beaconSkew = time.Minute

@@ -1,6 +1,7 @@
 package attest
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 	"time"
@@ -12,9 +13,11 @@ import (
 // liveness is when a host was last heard from, and what is overdue.
 type liveness struct {
 	lastSeen, lastQuote millis.Time
+	// expected is when a host that has sent nothing was first known to be listed, or zero.
+	expected millis.Time
 	// waitingSince is when the host first spoke after its last good quote, or zero.
 	waitingSince millis.Time
-	// deadline is the earliest time at which it becomes silent or overdue, or zero.
+	// deadline is the earliest time at which it becomes silent or overdue or a waiver ends, or zero.
 	deadline               millis.Time
 	fresh, silent, overdue bool
 	// returned: it has spoken since it fell silent, or would have, but given no new quote.
@@ -71,29 +74,35 @@ func (v *Visit) checkOverdue() bool {
 
 func (v *Visit) checkSilent() bool {
 	h, limit := v.Host, v.engine.config.SilentAfter
-	if limit == 0 || h.silent || h.lastSeen == 0 || v.Now < h.lastSeen.Add(limit) {
+	since := cmp.Or(h.lastSeen, h.expected)
+	if limit == 0 || h.silent || since == 0 || v.Now < since.Add(limit) {
 		return false
 	}
 	h.silent = true
-	at := v.at(h.lastSeen.Add(limit))
+	at := v.at(since.Add(limit))
 	if at.Stream != nil {
 		at.lapsed(FellSilent)
 	}
+	what := "The host has sent nothing new for %s, so its devices may have changed unseen."
+	if h.lastSeen == 0 {
+		what = "The host has been in the inventory for %s, and has never reported."
+	}
 	at.Raise(anomaly.Cause{
-		Kind: anomaly.HostSilent, Which: strconv.FormatInt(int64(h.lastSeen), 10),
-		Message: fmt.Sprintf("The host has sent nothing new for %s, so its devices may have changed unseen. Check that it is up and that its agent reaches the brokers.", limit),
+		Kind: anomaly.HostSilent, Which: strconv.FormatInt(int64(since), 10),
+		Message: fmt.Sprintf(what, limit) + " Check that it is up and that its agent reaches the brokers.",
 	})
 	return true
 }
 
 func (v *Visit) setDeadline() {
 	h, config := v.Host, &v.engine.config
-	h.deadline = 0
-	if h.silent || h.lastSeen == 0 {
+	h.deadline = h.Findings.NextLapse()
+	since := cmp.Or(h.lastSeen, h.expected)
+	if h.silent || since == 0 {
 		return
 	}
 	if config.SilentAfter > 0 {
-		h.deadline = h.lastSeen.Add(config.SilentAfter)
+		h.deadline = millis.Earliest(h.deadline, since.Add(config.SilentAfter))
 	}
 	if config.AttestWithin > 0 && h.waitingSince != 0 && !h.overdue {
 		h.deadline = millis.Earliest(h.deadline, h.waitingSince.Add(config.AttestWithin))
@@ -111,10 +120,12 @@ func (e *Engine) Tick(h *Host, now time.Time, out Output) bool {
 		changed = v.checkOverdue()
 	}
 	changed = v.checkSilent() || changed
+	changed = v.updateFindings() || changed
 	deadline := h.deadline
 	v.setDeadline()
 	if changed = changed || deadline != h.deadline; changed {
 		h.version++
+		v.conclude()
 	}
 	return changed
 }

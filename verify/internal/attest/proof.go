@@ -20,6 +20,15 @@ type Proof struct {
 	Fresh bool
 	// Previous is when the stream was last attested, or zero if it was not the host's proven one.
 	Previous millis.Time
+
+	// madeAfter is a time before which the quote cannot have been made, or zero if it may be of any age.
+	madeAfter millis.Time
+	// repeated: it is the quote that the generation before this one rested on.
+	repeated bool
+	// whole: the stream is not broken, and the quote covers every PCR that the prefix names.
+	whole bool
+	// weak: it is no stronger than SHA-1.
+	weak bool
 }
 
 // Value returns the value that the quote signs for a PCR, or nil if it does not select that PCR.
@@ -43,12 +52,15 @@ func (q *Quote) attest(match pcr.Match) *Proof {
 		q.proof.Previous = h.lastQuote
 	}
 	// A new generation that rests on the last one's quote makes it no younger.
-	if h.proven == nil || h.proven.lastQuote != q.id() {
+	if q.proof.repeated = h.proven != nil && h.proven.lastQuote == q.id(); !q.proof.repeated {
 		h.lastQuote = v.Now
 	}
+	q.proof.madeAfter, q.proof.whole = q.madeAfter(), uncovered == 0 && !s.Broken()
+	v.vouch(&q.proof)
 	s.lastQuote, s.noTPM, s.cannotAttest = q.id(), false, false
 	s.raised.Forget(anomaly.QuoteInvalid, anomaly.KeyUnknown, anomaly.TPMClockRegressed)
 	h.prove(s, q.Key, q.Clock)
+	h.Findings.Cover(s.id, h.boot(), s.Replay.AttestedTo)
 	silentAfter := v.engine.config.SilentAfter
 	h.fresh, h.returned = q.proof.Fresh, silentAfter > 0 && v.Now.Since(h.lastQuote) >= silentAfter
 	if uncovered != 0 {
@@ -70,9 +82,13 @@ func uncoveredMessage(index uint32) string {
 }
 
 func (q *Quote) checkBankStrength(match pcr.Match) {
-	if match.Padded != 0 {
+	q.proof.weak = match.Padded != 0 || q.RestsOnSHA1(q.visit.Stream.Replay.Banks())
+	switch {
+	case !q.proof.weak:
+		q.visit.Stream.raised.Forget(anomaly.WeakBank)
+	case match.Padded != 0:
 		q.ReportPadded(match.Padded)
-	} else if q.RestsOnSHA1(q.visit.Stream.Replay.Banks()) {
+	case !q.visit.Raised(anomaly.WeakBank):
 		q.visit.RaiseOnce(anomaly.Cause{
 			Kind: anomaly.WeakBank, Record: 1, Attested: true,
 			Message: "The quote rests on SHA-1 alone, in which collisions can be made. Quote a SHA-256 bank with a key that signs with SHA-256.",

@@ -64,6 +64,7 @@ func (q *Quote) id() uint64 { return xxhash.Sum64(q.visit.Batch.Quote) | 1 }
 
 // Refuse raises a cause about the quote, once until a quote is accepted.
 func (q *Quote) Refuse(f anomaly.Cause) {
+	f.Evidence = f.Message
 	f.Which = strconv.FormatUint(q.id(), 16)
 	q.visit.RaiseOnce(f)
 }

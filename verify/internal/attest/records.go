@@ -82,7 +82,7 @@ func (v *Visit) reportViolation(i int, number uint64) {
 		})
 	} else if !v.isVoidAggregate(i) && !v.Raised(anomaly.Violation) {
 		v.RaiseOnce(anomaly.Cause{
-			Kind: anomaly.Violation, Record: number, Details: map[string]string{"name": string(content.Name)},
+			Kind: anomaly.Violation, Record: number, AsOf: true, PCR: v.Records.List[i].PCR, Details: map[string]string{"name": string(content.Name)},
 			Message: fmt.Sprintf("The kernel could not measure a file reliably, as it was open for writing (first at record %d, %.80q). That is common with logs and databases; later violations in this boot are not reported.",
 				number, content.Name),
 		})

@@ -1,6 +1,15 @@
 package attest
 
-// askForResend repeats the request for as long as the stream is broken, since one can be lost.
+import "cmp"
+
+// WantResend asks the host for its log again, so that an appraiser can judge every record anew.
+// The stream goes on being attested until that copy comes.
+func (v *Visit) WantResend() {
+	s := v.Stream
+	s.resendWanted, s.nextResend = true, cmp.Or(s.nextResend, v.Now)
+}
+
+// askForResend repeats the request for as long as it stands, since one can be lost.
 func (v *Visit) askForResend() {
 	s := v.Stream
 	wait := resendInterval

@@ -4,6 +4,7 @@ import (
 	"encoding/hex"
 	"time"
 
+	"github.com/imaflow/imaflow/verify/internal/millis"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 )
 
@@ -71,6 +72,10 @@ func (h *Host) Status(doubts func(*Stream) uint64) HostStatus {
 				status.LastSeen = seen
 			}
 		}
+	}
+	if h.lastSeen == 0 {
+		// Every message was rejected, or there has been none.
+		status.LastSeen = millis.Time(h.version >> tickBits).UTC()
 	}
 	status.Fresh = h.fresh && (status.Status == Attested || status.Status == Pending && h.current == h.proven)
 	if len(h.positions) > 0 {

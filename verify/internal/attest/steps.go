@@ -28,6 +28,13 @@ func (v *Visit) Replay() bool {
 	return true
 }
 
+// Close ends a held visit. It calls conclude for each appraiser, and brings the findings up to date.
+func (v *Visit) Close(conclude func(Appraiser)) {
+	v.eachAppraiser(conclude)
+	v.updateFindings()
+	v.reportFindings()
+}
+
 // Hold returns a visit that lasts, with the signature of the batch's quote checked. The caller
 // sets its Stream once there is one.
 func (e *Engine) Hold(b *Batch, out Output) *Visit {

@@ -27,8 +27,10 @@ type Stream struct {
 	// brokenAt is the first record that can never be attested, or zero.
 	brokenAt uint64
 	// gap: records are missing, so the replay has stopped.
-	gap        bool
-	nextResend millis.Time
+	gap bool
+	// resendWanted: the stream is whole, but a batch from record 1 starts the next generation.
+	resendWanted bool
+	nextResend   millis.Time
 	// lastBad is the last record with a wrong digest.
 	lastBad uint64
 	// excerpt: record 1 is not boot_aggregate. noTPM: it says that there is no TPM.

@@ -17,10 +17,12 @@ type Visit struct {
 	Records Records
 	Quote   Quote
 
-	engine  *Engine
-	bootID  string
-	log     decode.Batch
-	digests batchDigests
+	engine *Engine
+	bootID string
+	// appraiser is the one at work, or zero for the core.
+	appraiser Tag
+	log       decode.Batch
+	digests   batchDigests
 }
 
 // visit readies the engine's nth visit, whose buffers it keeps from one wave to the next.
@@ -30,7 +32,7 @@ func (e *Engine) visit(n int, h *Host, now millis.Time, out Output) *Visit {
 	}
 	v := e.visits[n]
 	v.engine, v.Host, v.Now, v.Out = e, h, now, out
-	v.Stream, v.Batch, v.bootID = nil, nil, ""
+	v.Stream, v.Batch, v.bootID, v.appraiser = nil, nil, "", 0
 	return v
 }
 

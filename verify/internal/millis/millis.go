@@ -12,6 +12,14 @@ const latest Time = 1 << 43
 // Of converts a time. The result is never zero.
 func Of(t time.Time) Time { return min(max(Time(t.UnixMilli()), 1), latest) }
 
+// OrNever is Of, but keeps the zero time.Time as never.
+func OrNever(t time.Time) Time {
+	if t.IsZero() {
+		return 0
+	}
+	return Of(t)
+}
+
 // Add returns the time d later.
 func (t Time) Add(d time.Duration) Time { return t + Time(d.Milliseconds()) }
 

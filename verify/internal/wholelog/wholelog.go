@@ -13,6 +13,7 @@ import (
 
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/attest"
+	"github.com/imaflow/imaflow/verify/internal/finding"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 )
 
@@ -27,18 +28,17 @@ type Log struct {
 	// DMEvents and Violations count the records of those sorts so far.
 	DMEvents, Violations uint64
 
-	engine     *attest.Engine
-	appraisers []attest.Appraiser
-	host       attest.Host
-	part       attest.Batch
-	evidence   evidence
-	anomalies  collector
+	engine    *attest.Engine
+	host      attest.Host
+	part      attest.Batch
+	evidence  evidence
+	anomalies collector
 }
 
 // New returns a log that has read nothing. Of the batch it takes the key and the evidence.
 func New(host attest.Host, given attest.Batch, config attest.Config, appraisers ...attest.Appraiser) *Log {
 	config.AttestWithin, config.SilentAfter, config.Measurements = 0, 0, false
-	l := &Log{engine: attest.NewEngine(config, appraisers...), appraisers: appraisers, host: host, anomalies: collector{}}
+	l := &Log{engine: attest.NewEngine(config, appraisers...), host: host, anomalies: collector{}}
 	given.Host = &l.host
 	l.evidence.init(l.engine.Hold(&given, &l.anomalies))
 	l.part = attest.Batch{
@@ -97,11 +97,11 @@ func (l *Log) End() []anomaly.Anomaly {
 	if s != nil {
 		l.evidence.conclude()
 	}
-	for _, a := range l.appraisers {
+	l.evidence.visit.Close(func(a attest.Appraiser) {
 		if c, ok := a.(Concluder); ok {
 			c.Conclude(l.evidence.visit)
 		}
-	}
+	})
 	for i := range l.anomalies {
 		if a := &l.anomalies[i]; a.Stream != 0 {
 			a.Attested = a.Record <= s.Replay.AttestedTo(a.PCR)
@@ -109,6 +109,15 @@ func (l *Log) End() []anomaly.Anomaly {
 	}
 	slices.SortStableFunc(l.anomalies, func(a, b anomaly.Anomaly) int { return cmp.Compare(a.Record, b.Record) })
 	return l.anomalies
+}
+
+// Findings returns what holds at the end of the log. It follows End.
+func (l *Log) Findings() []finding.Finding {
+	findings := l.host.Findings.Unresolved()
+	for i := range findings {
+		findings[i].Opened = time.Time{}
+	}
+	return findings
 }
 
 // PCRs returns the whole log's replay in hex, by bank and register.

@@ -70,7 +70,7 @@ func (r *hostRules) applyTo(v *attest.Visit, st *state, devices []device.View, l
 
 func causeOf(p *policy.Finding) anomaly.Cause {
 	return anomaly.Cause{
-		Kind: kindOf(p), Severity: anomaly.Severity(p.Severity), Device: p.Device, Message: p.Message,
+		Kind: kindOf(p), Severity: anomaly.Severity(p.Severity), Device: p.Device, Rule: p.Rule, Message: p.Message,
 		Details: map[string]string{"rule": p.Rule, "found": p.Found, "wanted": p.Wanted},
 		Which:   p.Rule + "\x00" + p.Found + "\x00" + p.Wanted,
 	}

@@ -1,0 +1,101 @@
+// Package verdict decides whether a host may be trusted now, from its findings and its last quote.
+package verdict
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/imaflow/imaflow/verify/internal/anomaly"
+	"github.com/imaflow/imaflow/verify/internal/finding"
+)
+
+// Trust is the answer to "may I trust this host now?".
+type Trust string
+
+// The answers.
+const (
+	Trusted   Trust = "trusted"
+	Untrusted Trust = "untrusted"
+	Unknown   Trust = "unknown"
+)
+
+// FormatVersion is that of a Verdict's JSON.
+const FormatVersion = 1
+
+// Verdict is what holds of a host. A reader must pass it through At with its own clock.
+type Verdict struct {
+	Version int    `json:"version"`
+	Host    string `json:"host"`
+	BootID  string `json:"boot_id"`
+	Verdict Trust  `json:"verdict"`
+	// ValidUntil is when a trusted host becomes unknown. The other verdicts do not expire.
+	ValidUntil time.Time `json:"valid_until"`
+	// Reason says why, in a sentence.
+	Reason string `json:"reason"`
+	// Checked lists what was judged: "devices", "boot" and "files".
+	Checked []string          `json:"checked"`
+	Labels  map[string]string `json:"labels"`
+	// KeySource is as in the host's status.
+	KeySource string `json:"key_source"`
+	// Findings are those that are open or waived, the worst first.
+	Findings []finding.Finding `json:"findings"`
+
+	Retired bool `json:"retired,omitempty"`
+	// Basis is the fingerprint of the policy that was in force when the host was last visited.
+	Basis uint64 `json:"-"`
+}
+
+// Expired is the reason of a verdict that was trusted until its time ran out.
+const Expired = "No fresh quote has been verified in time, so the host's last verdict has expired."
+
+// At returns the verdict as a reader must take it at that time.
+func (v Verdict) At(now time.Time) Verdict {
+	if v.Verdict == Trusted && !now.Before(v.ValidUntil) {
+		v.Verdict, v.Reason = Unknown, Expired
+	}
+	lapsed := func(f finding.Finding) bool {
+		return f.State == finding.Waived && (f.Waiver == nil || !now.Before(f.Waiver.Until))
+	}
+	if slices.ContainsFunc(v.Findings, lapsed) {
+		v.Findings = slices.Clone(v.Findings)
+		for i := range v.Findings {
+			if lapsed(v.Findings[i]) {
+				v.Findings[i].State = finding.Open
+			}
+		}
+	}
+	return v
+}
+
+// Decide sets Verdict and Reason from the findings, and shortens ValidUntil to the waivers that
+// trust rests on. The doubt is what else keeps the host from being trusted, or empty.
+func (v *Verdict) Decide(doubt string) {
+	var obstacle string
+	until, waived := v.ValidUntil, false
+	for i := range v.Findings {
+		f := &v.Findings[i]
+		serious := f.Severity.AtLeast(anomaly.High)
+		switch {
+		case f.State == finding.Waived:
+			if waived = waived || serious; serious && f.Waiver.Until.Before(until) {
+				until = f.Waiver.Until
+			}
+		case serious && (f.Class == anomaly.ClassTamper || f.Class == anomaly.ClassPolicy):
+			v.Verdict, v.Reason = Untrusted, f.Message
+			return
+		case obstacle == "" && (serious || f.Kind == anomaly.KeyUnknown.String()):
+			obstacle = f.Message
+		}
+	}
+	switch {
+	case v.Retired:
+		v.Verdict, v.Reason = Unknown, "The host has been retired."
+	case obstacle != "" || doubt != "":
+		v.Verdict, v.Reason = Unknown, cmp.Or(obstacle, doubt)
+	case waived:
+		v.Verdict, v.ValidUntil, v.Reason = Trusted, until.UTC(), "A fresh quote attests the host's log, and its serious findings are waived."
+	default:
+		v.Verdict, v.Reason = Trusted, "A fresh quote attests the host's log, and nothing serious was found."
+	}
+}

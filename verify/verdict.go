@@ -1,0 +1,92 @@
+package verify
+
+import (
+	"strings"
+	"time"
+
+	"github.com/imaflow/imaflow/verify/internal/appraise"
+	"github.com/imaflow/imaflow/verify/internal/appraise/devices"
+	"github.com/imaflow/imaflow/verify/internal/attest"
+	"github.com/imaflow/imaflow/verify/internal/finding"
+	"github.com/imaflow/imaflow/verify/internal/verdict"
+)
+
+// Trust is the answer to "may I trust this host now?".
+type Trust = verdict.Trust
+
+// The answers.
+const (
+	// Trusted: a fresh quote attests the log, every rule has judged it, and no open finding is high or critical.
+	Trusted = verdict.Trusted
+	// Untrusted: an open finding of class tamper or policy is high or critical.
+	Untrusted = verdict.Untrusted
+	// Unknown: anything else.
+	Unknown = verdict.Unknown
+)
+
+// Verdict is what holds of a host. A reader must pass it through its At method with its own clock.
+type Verdict = verdict.Verdict
+
+// Finding is a cause that holds now, or did until it was resolved.
+type Finding = finding.Finding
+
+// FindingState says whether a finding counts.
+type FindingState = finding.State
+
+// The states of a finding.
+const (
+	FindingOpen     = finding.Open
+	FindingWaived   = finding.Waived
+	FindingResolved = finding.Resolved
+)
+
+// FindingObserver is an Observer that also wants each change of a finding.
+type FindingObserver interface {
+	Finding(*Finding)
+}
+
+// Waiver lets a host be trusted for a time in spite of a finding.
+type Waiver = finding.Waiver
+
+// Standing is what the inventory and operators say of a host.
+type Standing = attest.Standing
+
+// SetStanding replaces the host's standing. Checkpoints do not hold it, so set it whenever the
+// host is restored. It takes effect with the host's next batch, or with Engine.Review.
+func (h *Host) SetStanding(s Standing) { h.core.SetStanding(s) }
+
+// Verdict returns the host's verdict as of its last batch, Tick or Review.
+func (h *Host) Verdict() Verdict {
+	status, assurance := h.Status(), h.core.Assurance()
+	v := Verdict{
+		Version: verdict.FormatVersion, Host: status.Host, BootID: status.BootID, KeySource: status.KeySource,
+		ValidUntil: assurance.Until.UTC(), Checked: appraise.Names(assurance.Judged), Labels: h.core.Labels,
+		Findings: h.core.Findings.Unresolved(), Retired: h.core.Findings.Terms.Retired != 0, Basis: assurance.Basis,
+	}
+	if v.Labels == nil {
+		v.Labels = map[string]string{}
+	}
+	doubt := assurance.Doubt
+	if doubt == "" && assurance.Waiting != 0 {
+		doubt = "The rules for " + strings.Join(appraise.Names(assurance.Waiting), " and ") + " have yet to be judged, or a grace period is holding a finding back."
+	}
+	if v.Decide(doubt); v.Verdict != Trusted {
+		v.ValidUntil = assurance.ShownUntil.UTC()
+	}
+	return v
+}
+
+// Review judges a host again under the present policy and its standing, without waiting for a
+// message. Unlike Tick it calls nobody overdue. The host's version rises.
+func (e *Engine) Review(h *Host, now time.Time, out Observer) { e.core.Review(&h.core, now, out) }
+
+// CarriedOver reports whether the host was restored from the first format of checkpoints, which
+// has no findings. Such a host is not trusted until Engine.Adopt has had its anomalies.
+func (h *Host) CarriedOver() bool { return h.core.CarriedOver() }
+
+// Adopt makes findings of a carried-over host's stored anomalies, and reviews it. Each anomaly needs
+// its Stream and PCR, and Attested as the watermarks now have it. Those of past boots are ignored.
+func (e *Engine) Adopt(h *Host, stored []Anomaly, now time.Time, out Observer) {
+	e.core.Adopt(&h.core, stored, devices.Owns)
+	e.Review(h, now, out)
+}
