@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"slices"
+	"sync"
 
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/millis"
@@ -29,10 +30,17 @@ var ErrNewerCheckpoint = errors.New("the checkpoint was written by a newer imafl
 
 // AppendCheckpoint appends the host's whole state to dst.
 func (h *Host) AppendCheckpoint(dst []byte) []byte {
-	w := wire.Writer{Data: append(append(dst, checkpointMagic...), checkpointVersion)}
-	h.encode(&w)
-	return binary.LittleEndian.AppendUint32(w.Data, crc32.Checksum(w.Data[len(dst):], castagnoli))
+	w, _ := writers.Get().(*wire.Writer)
+	w.Data = append(append(dst, checkpointMagic...), checkpointVersion)
+	h.encode(w)
+	data := w.Data
+	*w = wire.Writer{}
+	writers.Put(w)
+	return binary.LittleEndian.AppendUint32(data, crc32.Checksum(data[len(dst):], castagnoli))
 }
+
+// writers saves an allocation a checkpoint: a writer escapes through the sections' interface.
+var writers = sync.Pool{New: func() any { return new(wire.Writer) }}
 
 // A Format says how to read the appraisers' part of a checkpoint.
 type Format struct {
