@@ -71,6 +71,8 @@ type Message struct {
 	Count   int
 	// Quote is a TPMS_ATTEST over SHA-256 PCR 10 after the last record, or nil.
 	Quote, Signature, Nonce []byte
+	// Beacon takes the place of Nonce after Fleet.SetBeacon.
+	Beacon []byte
 }
 
 // Fleet is a set of simulated hosts. Different hosts may be driven from different goroutines.
@@ -79,6 +81,7 @@ type Fleet struct {
 
 	config Config
 	primes primePool
+	beacon []byte
 }
 
 // NewFleet returns a fleet whose hosts have just booted.

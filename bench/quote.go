@@ -29,8 +29,7 @@ func (h *Host) quote(m *Message) {
 		key = h.fleet.newKey(h.index + 4*len(h.fleet.Hosts))
 	}
 	h.clock += 1000 + h.random.below(1000)
-	m.Nonce = h.random.bytes(20)
-	m.Quote = h.attest(m.Nonce)
+	m.Quote = h.attest(h.challenge(m))
 	m.Signature = sign(key, m.Quote)
 }
 
