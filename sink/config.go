@@ -1,26 +1,13 @@
 package sink
 
 import (
-	"cmp"
 	"crypto/tls"
-	"errors"
-	"fmt"
 	"log/slog"
-	"net"
-	"strconv"
-	"strings"
 	"time"
 
-	"github.com/ClickHouse/ch-go"
 	"github.com/ClickHouse/clickhouse-go/v2"
 
-	"github.com/imaflow/imaflow/sink/internal/native"
-)
-
-const (
-	dialTimeout      = 10 * time.Second
-	statementTimeout = time.Minute
-	dsnForm          = "clickhouse://[user[:password]@]host[:port][/database][?secure=true]"
+	"github.com/imaflow/imaflow/sink/internal/dsn"
 )
 
 // Config says how to reach ClickHouse and how to lay out its tables. It prints without secrets.
@@ -55,75 +42,17 @@ func (c Config) GoString() string { return c.String() }
 // LogValue implements slog.LogValuer.
 func (c Config) LogValue() slog.Value { return slog.StringValue(c.String()) }
 
-func describe(o *clickhouse.Options) string { return strings.Join(o.Addr, ",") + "/" + o.Auth.Database }
+func (c Config) options() (*clickhouse.Options, error) { return dsn.Parse(c.DSN, c.Password, c.TLS) }
 
-func (c Config) options() (*clickhouse.Options, error) {
-	dsn := strings.TrimSpace(c.DSN)
-	scheme, rest, found := strings.Cut(dsn, "://")
-	if !found {
-		dsn, rest = "clickhouse://"+dsn, dsn
-	} else if scheme = strings.ToLower(scheme); scheme == "http" || scheme == "https" {
-		return nil, fmt.Errorf("the ClickHouse DSN asks for HTTP: use the native port (9000, or 9440 with TLS), as in %s", dsnForm)
-	}
-	// No error quotes the DSN: where it is malformed, any part of it may be the password.
-	const hint = "; percent-encode any of / ? # @ % in the password"
-	if end := strings.IndexAny(rest, "/?#"); end >= 0 && strings.Contains(rest[end:], "@") {
-		return nil, errors.New("the ClickHouse DSN has an @ after its host" + hint)
-	}
-	malformed := errors.New("the ClickHouse DSN is not of the form " + dsnForm + hint)
-	o, err := clickhouse.ParseDSN(dsn)
-	if err != nil {
-		if option, ok := strings.CutPrefix(err.Error(), "clickhouse [dsn parse]:"); ok {
-			return nil, errors.New("the ClickHouse DSN has a bad option: " + strings.TrimSpace(option))
-		}
-		return nil, malformed
-	}
-	o.Auth.Database = cmp.Or(o.Auth.Database, "default")
-	o.Auth.Password = cmp.Or(c.Password, o.Auth.Password)
-	o.DialTimeout = cmp.Or(o.DialTimeout, dialTimeout)
-	if c.TLS != nil {
-		merged := c.TLS.Clone()
-		if o.TLS != nil {
-			merged.ServerName = cmp.Or(merged.ServerName, o.TLS.ServerName)
-			merged.InsecureSkipVerify = merged.InsecureSkipVerify || o.TLS.InsecureSkipVerify
-		}
-		o.TLS = merged
-	}
-	port := "9000"
-	if o.TLS != nil {
-		port = "9440"
-	}
-	for i, address := range o.Addr {
-		if _, given, err := net.SplitHostPort(address); err != nil {
-			o.Addr[i] = net.JoinHostPort(strings.Trim(address, "[]"), port)
-		} else if _, err := strconv.ParseUint(given, 10, 16); err != nil {
-			return nil, malformed
-		}
-	}
-	return o, nil
-}
+// These are shared with the packages that only read.
+var (
+	describe  = dsn.Describe
+	newConn   = dsn.NewConn
+	advice    = dsn.Advice
+	errorCode = dsn.ErrorCode
+)
 
-// newConn returns a connection for the processor's own reads and writes. The DSN's settings
-// override those given.
-func newConn(o *clickhouse.Options, first ...ch.Setting) *native.Conn {
-	options := ch.Options{
-		Database: o.Auth.Database, User: o.Auth.Username, Password: o.Auth.Password, ClientName: "imaflow",
-		TLS: o.TLS, DialTimeout: o.DialTimeout, HandshakeTimeout: o.DialTimeout,
-		Settings: append([]ch.Setting{{Key: "send_profile_events", Value: "0"}}, first...),
-	}
-	for key, value := range o.Settings {
-		options.Settings = append(options.Settings, ch.Setting{Key: key, Value: fmt.Sprint(value), Important: true})
-	}
-	// Last, so that it wins: offsets are committed on the strength of an insert's answer.
-	options.Settings = append(options.Settings, ch.SettingInt("async_insert", 0))
-	if o.Compression != nil {
-		switch o.Compression.Method {
-		case clickhouse.CompressionLZ4, clickhouse.CompressionLZ4HC:
-			options.Compression = ch.CompressionLZ4
-		case clickhouse.CompressionZSTD:
-			options.Compression = ch.CompressionZSTD
-		default:
-		}
-	}
-	return &native.Conn{Options: options, Addresses: o.Addr, Timeout: cmp.Or(o.ReadTimeout, statementTimeout)}
-}
+const (
+	codeUnknownTable = dsn.CodeUnknownTable
+	codeAccessDenied = dsn.CodeAccessDenied
+)

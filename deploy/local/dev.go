@@ -23,7 +23,7 @@ type DevConfig struct {
 	Processor processor.Config
 }
 
-// Dev runs Kafka, ClickHouse and a processor until ctx ends or one of them fails.
+// Dev runs Kafka, ClickHouse, a processor and the HTTP server until ctx ends or one of them fails.
 func Dev(ctx context.Context, config DevConfig) error {
 	var s stack.Stack
 	err := config.serve(ctx, &s)
@@ -53,12 +53,16 @@ func (c DevConfig) serve(ctx context.Context, s *stack.Stack) (err error) {
 	if err != nil {
 		return err
 	}
-	s.AtExit(c.removeEndpoints)
-	if err := c.writeEndpoints(s); err != nil {
+	url, err := s.Serve(c.Dir, c.Processor.Logger)
+	if err != nil {
 		return err
 	}
-	fmt.Fprintf(os.Stderr, "Ready. Kafka is at %s, and the ClickHouse DSN is in %s. Ctrl-C stops both.\n",
-		s.Cluster.Brokers[0], c.endpointsFile())
+	s.AtExit(c.removeEndpoints)
+	if err := c.writeEndpoints(s, url); err != nil {
+		return err
+	}
+	fmt.Fprintf(os.Stderr, "Ready. The console and the API are at %s, Kafka is at %s, and the ClickHouse DSN is in %s. Ctrl-C stops them.\n",
+		url, s.Cluster.Brokers[0], c.endpointsFile())
 
 	select {
 	case <-ctx.Done():
@@ -78,13 +82,13 @@ func (c DevConfig) removeEndpoints() error {
 }
 
 // writeEndpoints makes the file whole and private before it takes its name, since scripts wait for it.
-func (c DevConfig) writeEndpoints(s *stack.Stack) error {
+func (c DevConfig) writeEndpoints(s *stack.Stack, url string) error {
 	file, err := os.CreateTemp(c.Dir, ".endpoints-")
 	if err != nil {
 		return err
 	}
 	defer func() { _ = os.Remove(file.Name()) }()
-	err = json.NewEncoder(file).Encode(map[string]string{"brokers": s.Cluster.Brokers[0], "clickhouse": s.ClickHouse.DSN()})
+	err = json.NewEncoder(file).Encode(map[string]string{"brokers": s.Cluster.Brokers[0], "clickhouse": s.ClickHouse.DSN(), "http": url})
 	if err := errors.Join(err, file.Close()); err != nil {
 		return err
 	}

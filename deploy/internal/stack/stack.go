@@ -7,12 +7,14 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/imaflow/imaflow/deploy/embedded"
 	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/ingest/processor"
 	"github.com/imaflow/imaflow/sink"
+	"github.com/imaflow/imaflow/sink/serve"
 )
 
 // Stack is the embedded servers and a processor, started one by one and closed in reverse.
@@ -97,4 +99,18 @@ func (s *Stack) StartProcessor(ctx context.Context, config processor.Config) (co
 func (s *Stack) CreateTopics(ctx context.Context, config processor.Config) error {
 	config.Cluster.Brokers, config.Logger = s.Cluster.Brokers, slog.New(slog.DiscardHandler)
 	return processor.CreateTopics(ctx, config)
+}
+
+// Serve starts the HTTP API and the console on a free loopback port, with no authentication, and
+// returns their URL. The signing key is kept in dir. It follows StartClickHouse.
+func (s *Stack) Serve(dir string, log *slog.Logger) (url string, err error) {
+	server, err := serve.Start(serve.Config{
+		Database: s.Database(), Listen: "127.0.0.1:0", Logger: log,
+		SigningKeyFile: filepath.Join(dir, "signing-key.pem"), CreateSigningKey: true,
+	})
+	if err != nil {
+		return "", err
+	}
+	s.AtExit(server.Close)
+	return server.URL(), nil
 }

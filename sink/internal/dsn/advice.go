@@ -1,4 +1,4 @@
-package sink
+package dsn
 
 import (
 	"crypto/tls"
@@ -13,16 +13,17 @@ import (
 
 // ClickHouse's error codes.
 const (
-	codeUnknownTable    = 60
+	CodeUnknownTable    = 60
 	codeUnknownDatabase = 81
 	codeUnknownUser     = 192
 	codeWrongPassword   = 193
 	codeNeedsPassword   = 194
-	codeAccessDenied    = 497
+	CodeAccessDenied    = 497
 	codeAuthentication  = 516
 )
 
-func errorCode(err error) int {
+// ErrorCode returns the server's code for an error, or 0 if it is not the server's.
+func ErrorCode(err error) int {
 	if exception, ok := ch.AsException(err); ok {
 		return int(exception.Code)
 	}
@@ -32,15 +33,15 @@ func errorCode(err error) int {
 	return 0
 }
 
-// advice returns what to append to an error so that it says what to do.
-func advice(err error) string {
-	switch errorCode(err) {
+// Advice returns what to append to an error so that it says what to do.
+func Advice(err error) string {
+	switch ErrorCode(err) {
 	case 0:
 	case codeUnknownUser, codeWrongPassword, codeNeedsPassword, codeAuthentication:
 		return " (check the user and the password)"
-	case codeAccessDenied:
+	case CodeAccessDenied:
 		return " (deploy/clickhouse/grants.sql has the grants that imaflow needs)"
-	case codeUnknownDatabase, codeUnknownTable:
+	case codeUnknownDatabase, CodeUnknownTable:
 		return " (`imaflow run` creates the views, in the database that its DSN names)"
 	default:
 		return ""
