@@ -15,6 +15,9 @@ type blocks struct {
 	live         *rows.LiveReports
 	watermarks   *rows.Watermarks
 	anomalies    *rows.Anomalies
+	resolved     *rows.ResolvedFindings
+	changes      *rows.VerdictChanges
+	verdicts     *rows.Verdicts
 	hosts        *rows.Hosts
 
 	// order is that of a flush. The first rowCount blocks hold rows, and the others state.
@@ -23,7 +26,7 @@ type blocks struct {
 }
 
 func newBlocks(access *schema.Access) *blocks {
-	branches := access.HasPart("branches")
+	branches, verdicts := access.HasPart("branches"), access.HasPart("verdicts")
 	b := &blocks{
 		events:       rows.NewEvents(),
 		measurements: rows.NewMeasurements(),
@@ -31,8 +34,11 @@ func newBlocks(access *schema.Access) *blocks {
 		devices:      rows.NewDevices(branches),
 		live:         rows.NewLiveReports(),
 		watermarks:   rows.NewWatermarks(branches),
-		anomalies:    rows.NewAnomalies(),
-		hosts:        rows.NewHosts(),
+		anomalies:    rows.NewAnomalies(verdicts),
+		resolved:     rows.NewResolvedFindings(),
+		changes:      rows.NewVerdictChanges(),
+		verdicts:     rows.NewVerdicts(),
+		hosts:        rows.NewHosts(verdicts),
 	}
 	// A watermark follows the rows it attests, or a device's older state would for a moment pass
 	// for the newest attested one.
@@ -44,10 +50,13 @@ func newBlocks(access *schema.Access) *blocks {
 		&b.live.Block,
 		&b.watermarks.Block,
 		&b.anomalies.Block,
+		&b.resolved.Block,
 	}
 	b.rowCount = len(b.order)
 	// The checkpoint is last: whatever comes before it is written again if a flush is cut short.
 	b.order = append(b.order,
+		&b.verdicts.Block,
+		&b.changes.Block,
 		&b.hosts.Block,
 	)
 	return b

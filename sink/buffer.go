@@ -3,6 +3,7 @@ package sink
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/ClickHouse/ch-go"
 
@@ -47,9 +48,15 @@ func (b *columnBuffer) Anomaly(a *verify.Anomaly)     { b.anomalies.Append(a) }
 func (b *columnBuffer) Resend(_, _ string)            {}
 
 func (b *columnBuffer) Checkpoint(h *verify.Host) {
+	verdict := h.Verdict()
+	b.CheckpointSince(h, &verdict, new(VerdictMemo))
+}
+
+func (b *columnBuffer) CheckpointSince(h *verify.Host, v *verify.Verdict, memo *VerdictMemo) {
 	status := h.Status()
+	digest := b.addVerdict(v, status.Version, memo, time.Now())
 	b.checkpoint = h.AppendCheckpoint(b.checkpoint[:0])
-	b.hosts.Append(&status, b.checkpoint)
+	b.hosts.AppendJudged(&status, v.ValidUntil, digest, b.checkpoint)
 	if cap(b.checkpoint) > maxKeptScratch {
 		b.checkpoint = nil
 	}

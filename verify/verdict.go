@@ -62,6 +62,7 @@ func (h *Host) Verdict() Verdict {
 		Version: verdict.FormatVersion, Host: status.Host, BootID: status.BootID, KeySource: status.KeySource,
 		ValidUntil: assurance.Until.UTC(), Checked: appraise.Names(assurance.Judged), Labels: h.core.Labels,
 		Findings: h.core.Findings.Unresolved(), Retired: h.core.Findings.Terms.Retired != 0, Basis: assurance.Basis,
+		Stranger: assurance.Stranger, Unpinned: assurance.Unpinned.UTC(),
 	}
 	if v.Labels == nil {
 		v.Labels = map[string]string{}
@@ -71,10 +72,16 @@ func (h *Host) Verdict() Verdict {
 		doubt = "The rules for " + strings.Join(appraise.Names(assurance.Waiting), " and ") + " have yet to be judged, or a grace period is holding a finding back."
 	}
 	if v.Decide(doubt); v.Verdict != Trusted {
-		v.ValidUntil = assurance.ShownUntil.UTC()
+		v.ValidUntil = time.UnixMilli(int64(assurance.ShownUntil)).UTC()
 	}
 	return v
 }
+
+// Basis returns the Verdict.Basis of a host that has been judged with this standing under the present policy.
+func (e *Engine) Basis(s Standing) uint64 { return e.core.BasisFor(s.Fingerprint()) }
+
+// Outdated reports whether the host needs a Review: its policy or its standing has changed.
+func (e *Engine) Outdated(h *Host, now time.Time) bool { return e.core.Outdated(&h.core, now) }
 
 // Review judges a host again under the present policy and its standing, without waiting for a
 // message. Unlike Tick it calls nobody overdue. The host's version rises.

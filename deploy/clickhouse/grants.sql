@@ -29,13 +29,23 @@ GRANT SELECT ON imaflow.anomaly_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.measurement_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.watermark_rows TO imaflow_analyst;
 GRANT SELECT(host, version, boot_id, generation, stream, records, attested_records, doubtful, pending_boot_id, status,
-    last_seen, quoted, fresh, key_source, key_fingerprint, kafka_partition, kafka_offset, deadline) ON imaflow.host_rows TO imaflow_analyst;
+    last_seen, quoted, fresh, key_source, key_fingerprint, kafka_partition, kafka_offset, deadline,
+    valid_until, verdict_digest) ON imaflow.host_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.file_failures TO imaflow_analyst;
 GRANT SELECT ON imaflow.file_failure_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.host_deadlines TO imaflow_analyst;
+GRANT SELECT ON imaflow.verdicts TO imaflow_analyst;
+GRANT SELECT ON imaflow.verdict_history TO imaflow_analyst;
+GRANT SELECT ON imaflow.findings TO imaflow_analyst;
+GRANT SELECT ON imaflow.finding_history TO imaflow_analyst;
+GRANT SELECT ON imaflow.verdict_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.verdict_change_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.resolved_finding_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.outdated_rows TO imaflow_analyst;
 
 -- A migration replaces these views. A recent server swaps each with a temporary one, which it
 -- counts as dropping both. Servers before 24.10 refuse the last statement: leave it out there.
+GRANT DROP TABLE ON imaflow.anomalies TO imaflow_processor;
 GRANT DROP TABLE ON imaflow.dm_events TO imaflow_processor;
 GRANT DROP TABLE ON imaflow.dm_targets TO imaflow_processor;
 GRANT DROP TABLE ON imaflow.devices TO imaflow_processor;

@@ -6,3 +6,5 @@ ALTER TABLE event_rows MODIFY TTL stored + INTERVAL 90 DAY;
 ALTER TABLE measurement_rows MODIFY TTL stored + INTERVAL 90 DAY;
 ALTER TABLE anomaly_rows MODIFY TTL stored + INTERVAL 90 DAY;
 ALTER TABLE file_failure_rows MODIFY TTL stored + INTERVAL 90 DAY;
+ALTER TABLE resolved_finding_rows MODIFY TTL stored + INTERVAL 90 DAY;
+ALTER TABLE verdict_change_rows MODIFY TTL stored + INTERVAL 90 DAY;

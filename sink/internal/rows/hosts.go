@@ -2,6 +2,7 @@ package rows
 
 import (
 	"slices"
+	"time"
 
 	"github.com/imaflow/imaflow/sink/internal/column"
 	"github.com/imaflow/imaflow/verify"
@@ -19,11 +20,14 @@ type Hosts struct {
 	fresh                                                column.Bool
 	partition                                            column.Int32
 	offset                                               column.Int64
+	validUntil                                           column.Time
+	verdictDigest                                        column.UInt64
+	verdicts                                             bool
 }
 
-// NewHosts returns an empty block.
-func NewHosts() *Hosts {
-	c := &Hosts{Block: column.Block{Table: "host_rows"}}
+// NewHosts returns an empty block. With verdicts, it has the columns of that part of the schema.
+func NewHosts(verdicts bool) *Hosts {
+	c := &Hosts{Block: column.Block{Table: "host_rows"}, verdicts: verdicts}
 	c.Add("host", &c.host)
 	c.Add("version", &c.version)
 	c.Add("boot_id", &c.bootID)
@@ -43,11 +47,24 @@ func NewHosts() *Hosts {
 	c.Add("kafka_offset", &c.offset)
 	c.Add("deadline", &c.deadline)
 	c.Add("checkpoint", &c.checkpoint)
+	if verdicts {
+		c.Add("valid_until", &c.validUntil)
+		c.Add("verdict_digest", &c.verdictDigest)
+	}
 	return c
 }
 
-// Append adds a row.
+// Append adds a row that vouches for no verdict.
 func (c *Hosts) Append(s *verify.HostStatus, checkpoint []byte) {
+	c.AppendJudged(s, time.Time{}, 0, checkpoint)
+}
+
+// AppendJudged adds a row which says that the verdict with that digest holds until then.
+func (c *Hosts) AppendJudged(s *verify.HostStatus, validUntil time.Time, verdictDigest uint64, checkpoint []byte) {
+	if c.verdicts {
+		c.validUntil.Append(validUntil)
+		c.verdictDigest.Append(verdictDigest)
+	}
 	c.host.AppendString(s.Host)
 	c.version.Append(s.Version)
 	c.bootID.AppendString(s.BootID)
@@ -83,11 +100,13 @@ type Anomalies struct {
 	attested                        column.Bool
 	keys, values                    column.Array
 	sorted                          []string
+	finding                         column.String
+	verdicts                        bool
 }
 
-// NewAnomalies returns an empty block.
-func NewAnomalies() *Anomalies {
-	c := &Anomalies{Block: column.Block{Table: "anomaly_rows"}}
+// NewAnomalies returns an empty block. With verdicts, it has the column of that part of the schema.
+func NewAnomalies(verdicts bool) *Anomalies {
+	c := &Anomalies{Block: column.Block{Table: "anomaly_rows"}, verdicts: verdicts}
 	c.keys.Items, c.values.Items = &c.key, &c.value
 	c.Add("host", &c.origin.host)
 	c.Add("boot_id", &c.origin.bootID)
@@ -105,6 +124,9 @@ func NewAnomalies() *Anomalies {
 	c.Add("proven", &c.attested)
 	c.Add("detail_keys", &c.keys)
 	c.Add("detail_values", &c.values)
+	if verdicts {
+		c.Add("finding", &c.finding)
+	}
 	return c
 }
 
@@ -124,6 +146,9 @@ func (c *Anomalies) Append(a *verify.Anomaly) {
 	c.message.AppendString(a.Message)
 	c.device.AppendString(a.Device)
 	c.attested.Append(a.Attested)
+	if c.verdicts {
+		c.finding.AppendString(a.Finding)
+	}
 	c.sorted = c.sorted[:0]
 	for key := range a.Details {
 		c.sorted = append(c.sorted, key)

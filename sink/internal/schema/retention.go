@@ -15,6 +15,8 @@ var History = []string{
 	"event_rows",
 	"measurement_rows",
 	"anomaly_rows",
+	"resolved_finding_rows",
+	"verdict_change_rows",
 }
 
 // SetRetention makes history expire. Devices, watermarks and checkpoints describe the present,

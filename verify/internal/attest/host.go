@@ -56,6 +56,9 @@ type Host struct {
 	Labels  map[string]string
 	listed  bool
 	unpinAt millis.Time
+	// standing is the fingerprint of the last Standing, and home its partition.
+	standing uint64
+	home     int32
 	// selected holds, by appraiser, the rules that its id and labels have selected.
 	selected []selection
 	// round and lastBatch chain the host's batches within a Round.

@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/finding"
 	"github.com/imaflow/imaflow/verify/internal/millis"
@@ -23,6 +25,45 @@ type Standing struct {
 	// UnpinnedAt is when an operator last had the host's key forgotten, or zero.
 	UnpinnedAt time.Time
 	Waivers    []finding.Waiver
+	// Partition stands in for that of the last message until there is one.
+	Partition int32
+}
+
+// Fingerprint differs between standings that can give different verdicts. It is zero if nothing has been said.
+func (s *Standing) Fingerprint() (sum uint64) {
+	// A sum does not depend on the order of its parts.
+	add := func(parts ...string) {
+		var d xxhash.Digest
+		d.Reset()
+		for _, part := range parts {
+			_, _ = d.WriteString(part) // It never fails.
+			_, _ = d.WriteString("\x00")
+		}
+		sum += d.Sum64()
+	}
+	text := func(t time.Time) string { return strconv.FormatInt(t.UnixMilli(), 10) }
+	if s.Listed {
+		add("listed")
+	}
+	for name, value := range s.Labels {
+		add("label", name, value)
+	}
+	if !s.RetiredAt.IsZero() || !s.UnpinnedAt.IsZero() {
+		add("orders", text(s.RetiredAt), text(s.UnpinnedAt))
+	}
+	for i := range s.Waivers {
+		w := &s.Waivers[i]
+		add("waiver", w.Finding, w.Evidence, text(w.Given), text(w.Until))
+	}
+	return sum
+}
+
+// BasisFor combines a standing's fingerprint with the policy's.
+func (e *Engine) BasisFor(standing uint64) uint64 { return e.Basis ^ standing }
+
+// Outdated reports whether a Review at that time has anything new to apply.
+func (e *Engine) Outdated(h *Host, now time.Time) bool {
+	return h.trust.policy != e.Basis || h.trust.standing != h.standing || h.unpinAt > h.unpinned && millis.Of(now) >= h.unpinAt
 }
 
 // SetStanding replaces the host's standing. It takes effect at the next visit.
@@ -31,6 +72,7 @@ func (h *Host) SetStanding(s Standing) {
 		h.selected = nil
 	}
 	h.Labels, h.listed, h.unpinAt = s.Labels, s.Listed, millis.OrNever(s.UnpinnedAt)
+	h.standing, h.home = s.Fingerprint(), s.Partition
 	h.Findings.Terms = finding.Terms{Waivers: s.Waivers, Retired: millis.OrNever(s.RetiredAt)}
 }
 

@@ -77,6 +77,9 @@ func (h *Host) Status(doubts func(*Stream) uint64) HostStatus {
 		// Every message was rejected, or there has been none.
 		status.LastSeen = millis.Time(h.version >> tickBits).UTC()
 	}
+	if h.unheard() {
+		status.LastSeen, status.Position = time.Time{}, Position{Partition: h.home}
+	}
 	status.Fresh = h.fresh && (status.Status == Attested || status.Status == Pending && h.current == h.proven)
 	if len(h.positions) > 0 {
 		status.Position = h.positions[len(h.positions)-1].Position

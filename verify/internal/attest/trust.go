@@ -15,8 +15,8 @@ type trust struct {
 	shownUntil millis.Time
 	// judged and waiting have a bit for each appraiser that said so of the proven stream.
 	judged, waiting uint64
-	// basis is the fingerprint of the policy under which they said it.
-	basis uint64
+	// policy and standing are the fingerprints of those under which they said it.
+	policy, standing uint64
 	// carriedOver: the host's state is from version 1, and its anomalies have yet to become findings.
 	carriedOver bool
 }
@@ -57,7 +57,7 @@ func (v *Visit) vouch(proof *Proof) {
 func (v *Visit) askProgress() {
 	h, stream := v.Host, v.Stream
 	t := &h.trust
-	t.judged, t.waiting, t.basis = 0, 0, v.engine.Basis
+	t.judged, t.waiting, t.policy, t.standing = 0, 0, v.engine.Basis, h.standing
 	if heard := cmp.Or(h.lastSeen, h.expected); heard != 0 {
 		t.shownUntil = heard.Add(v.engine.config.VerdictTTL)
 	}
@@ -85,6 +85,9 @@ type Assurance struct {
 	// Judged and Waiting have a bit for the tag of each appraiser with that progress.
 	Judged, Waiting uint64
 	Basis           uint64
+	Unpinned        millis.Time
+	// Stranger means that no message has named the host, and the inventory does not either.
+	Stranger bool
 }
 
 // Assurance returns the core's part of the host's verdict.
@@ -92,12 +95,19 @@ func (h *Host) Assurance() Assurance {
 	t := &h.trust
 	return Assurance{
 		Doubt: h.doubt(), Until: millis.Earliest(t.vouchedUntil, h.deadline), ShownUntil: t.shownUntil,
-		Judged: t.judged, Waiting: t.waiting, Basis: t.basis,
+		Judged: t.judged, Waiting: t.waiting, Basis: t.policy ^ t.standing, Unpinned: h.unpinned, Stranger: h.unheard() && h.expected == 0,
 	}
+}
+
+// unheard reports whether no message has named the host. The first gives it a version above any tick's.
+func (h *Host) unheard() bool {
+	return h.lastSeen == 0 && h.version>>(2*tickBits) == 0 && len(h.positions) == 0
 }
 
 func (h *Host) doubt() string {
 	switch status := h.status(); {
+	case h.unheard():
+		return "The host has never reported."
 	case h.current == nil:
 		return "The host has sent no log."
 	case status == Silent || h.returned:
@@ -110,8 +120,12 @@ func (h *Host) doubt() string {
 		return "The host has started its log anew, and no quote has attested that yet."
 	case status == Unattested:
 		return "Some of the host's records have no quote, and none is coming in time."
+	case h.trust.standing != h.standing:
+		return "The host has yet to be judged under the present policy, labels and operators' actions."
 	case h.trust.carriedOver:
 		return "The host's anomalies from before the upgrade have yet to be judged."
+	case h.unpinAt > h.unpinned, h.unpinned > h.lastQuote:
+		return "An operator has had the host's key forgotten, and no quote has come since."
 	case h.trust.vouchedUntil == 0:
 		return "The host's last quote was not made over a recent beacon, so it may be of any age."
 	default:
@@ -121,7 +135,7 @@ func (h *Host) doubt() string {
 
 func (t *trust) encode(w *wire.Writer) {
 	w.Flags(t.carriedOver)
-	for _, n := range [...]uint64{uint64(t.vouchedUntil), uint64(t.shownUntil), t.judged, t.waiting, t.basis} {
+	for _, n := range [...]uint64{uint64(t.vouchedUntil), uint64(t.shownUntil), t.judged, t.waiting, t.policy, t.standing} {
 		w.Uint(n)
 	}
 }
@@ -129,5 +143,5 @@ func (t *trust) encode(w *wire.Writer) {
 func (t *trust) decode(r *wire.Reader) {
 	r.Flags(&t.carriedOver)
 	t.vouchedUntil, t.shownUntil = millis.Time(r.Uint()), millis.Time(r.Uint())
-	t.judged, t.waiting, t.basis = r.Uint(), r.Uint(), r.Uint()
+	t.judged, t.waiting, t.policy, t.standing = r.Uint(), r.Uint(), r.Uint(), r.Uint()
 }

@@ -42,9 +42,16 @@ type Verdict struct {
 	Findings []finding.Finding `json:"findings"`
 
 	Retired bool `json:"retired,omitempty"`
-	// Basis is the fingerprint of the policy that was in force when the host was last visited.
+	// Stranger means that the host has never sent a message, and is not in the inventory.
+	Stranger bool `json:"-"`
+	// Basis identifies the policy and the standing under which the host was last judged.
 	Basis uint64 `json:"-"`
+	// Unpinned is the time of the last order to forget the host's key that has been carried out.
+	Unpinned time.Time `json:"-"`
 }
+
+// Withdrawn reports whether the host is left out of the fleet's verdicts.
+func (v *Verdict) Withdrawn() bool { return v.Retired || v.Stranger }
 
 // Expired is the reason of a verdict that was trusted until its time ran out.
 const Expired = "No fresh quote has been verified in time, so the host's last verdict has expired."
@@ -94,7 +101,7 @@ func (v *Verdict) Decide(doubt string) {
 	case obstacle != "" || doubt != "":
 		v.Verdict, v.Reason = Unknown, cmp.Or(obstacle, doubt)
 	case waived:
-		v.Verdict, v.ValidUntil, v.Reason = Trusted, until.UTC(), "A fresh quote attests the host's log, and its serious findings are waived."
+		v.Verdict, v.ValidUntil, v.Reason = Trusted, until.Truncate(time.Millisecond).UTC(), "A fresh quote attests the host's log, and its serious findings are waived."
 	default:
 		v.Verdict, v.Reason = Trusted, "A fresh quote attests the host's log, and nothing serious was found."
 	}
