@@ -42,6 +42,7 @@ GRANT SELECT ON imaflow.verdict_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.verdict_change_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.resolved_finding_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.outdated_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.action_rows TO imaflow_analyst;
 
 -- A migration replaces these views. A recent server swaps each with a temporary one, which it
 -- counts as dropping both. Servers before 24.10 refuse the last statement: leave it out there.

@@ -152,5 +152,5 @@ FROM (
         SELECT host, id, json, (false, version) FROM resolved_finding_rows
     )
     GROUP BY {{.}}
-)
+) AS chosen
 {{- end}}
