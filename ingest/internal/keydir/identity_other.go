@@ -5,3 +5,5 @@ package keydir
 import "io/fs"
 
 func identity(fs.FileInfo) uint64 { return 0 }
+
+func hasOtherNames(fs.FileInfo) bool { return true }

@@ -14,3 +14,9 @@ func identity(info fs.FileInfo) uint64 {
 	}
 	return 0
 }
+
+// hasOtherNames reports whether a file can be written through another directory.
+func hasOtherNames(info fs.FileInfo) bool {
+	stat, ok := info.Sys().(*syscall.Stat_t)
+	return !ok || stat.Nlink != 1
+}

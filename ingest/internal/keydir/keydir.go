@@ -1,7 +1,7 @@
 // Package keydir finds hosts' enrolled keys in a directory, as HOST.tpm2b or HOST.pem.
 //
 // The directory is never listed: a host's two files are looked at when it sends a message, so the
-// cost does not grow with the fleet.
+// cost does not grow with the fleet. A Watch does even that only after the directory has changed.
 package keydir
 
 import (
@@ -57,11 +57,18 @@ type Enrolment struct {
 
 	checked time.Time
 	stamps  [len(extensions)]stamp
+	// epoch, unless zero, is that of a Watch in which the files are known to be as they were seen.
+	epoch uint64
+}
+
+// inPlace reports whether the host's files can change only by a change in the directory itself.
+func (e *Enrolment) inPlace(host string) bool {
+	return !strings.ContainsAny(host, separators) && !e.stamps[0].linked && !e.stamps[1].linked
 }
 
 // stamp tells one content of a file from the next. It is zero for no file.
 type stamp struct {
-	exists         bool
+	exists, linked bool
 	size, modified int64
 	identity       uint64
 }
@@ -103,7 +110,8 @@ func (d Dir) look(host string) (stamps [len(extensions)]stamp, err error) {
 		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENAMETOOLONG) || errors.Is(err, syscall.ENOTDIR) {
 			continue
 		}
-		if err == nil && info.Mode()&fs.ModeSymlink != 0 {
+		symbolic := err == nil && info.Mode()&fs.ModeSymlink != 0
+		if symbolic {
 			info, err = os.Stat(path)
 		}
 		if err != nil {
@@ -112,7 +120,7 @@ func (d Dir) look(host string) (stamps [len(extensions)]stamp, err error) {
 		if !info.Mode().IsRegular() || info.Size() > maxKeyFile {
 			return stamps, fmt.Errorf("%s is not a regular file of at most %d bytes", path, maxKeyFile)
 		}
-		stamps[i] = stamp{exists: true, size: info.Size(), modified: info.ModTime().UnixNano(), identity: identity(info)}
+		stamps[i] = stamp{exists: true, linked: symbolic || hasOtherNames(info), size: info.Size(), modified: info.ModTime().UnixNano(), identity: identity(info)}
 	}
 	if stamps == [len(extensions)]stamp{} {
 		// A directory that has gone must not make every host look new.

@@ -18,8 +18,20 @@ func check(t *testing.T, err error) {
 }
 
 func TestEnrolmentFollowsTheFiles(t *testing.T) {
+	t.Run("looked at", func(t *testing.T) {
+		dir := t.TempDir()
+		followFiles(t, dir, Dir(dir).Refresh)
+	})
+	t.Run("watched", func(t *testing.T) {
+		dir := t.TempDir()
+		watch := Dir(dir).Watch()
+		defer watch.Close()
+		followFiles(t, dir, watch.Refresh)
+	})
+}
+
+func followFiles(t *testing.T, dir string, refresh func(*Enrolment, string, time.Time) bool) {
 	first, second := fixture.Named("lifecycle-6.12"), fixture.Named("uefi-6.12")
-	dir := t.TempDir()
 	pem, tpm2b := filepath.Join(dir, "web.pem"), filepath.Join(dir, "web.tpm2b")
 	var e Enrolment
 	now, fingerprints := time.Now(), make(map[string]string)
@@ -41,11 +53,11 @@ func TestEnrolmentFollowsTheFiles(t *testing.T) {
 	} {
 		check(t, step.change())
 		now = now.Add(recheckAfter)
-		reported := Dir(dir).Refresh(&e, "web", now)
+		reported := refresh(&e, "web", now)
 		if (e.Key != nil) != (step.key != "") || reported != (step.err != "") || reported && !strings.Contains(e.Err.Error(), step.err) {
 			t.Fatalf("want %+v, got key %v and error %v", step, e.Key != nil, e.Err)
 		}
-		if Dir(dir).Refresh(&e, "web", now) || (e.Err != nil) != reported {
+		if refresh(&e, "web", now) || (e.Err != nil) != reported {
 			t.Fatalf("%+v: an error must last, and be reported once", step)
 		}
 		if e.Key != nil {
