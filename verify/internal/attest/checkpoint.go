@@ -16,11 +16,12 @@ import (
 	"github.com/imaflow/imaflow/verify/internal/wire"
 )
 
-// A checkpoint is the magic, a version byte, the host, and a CRC-32C of all that. The host and
-// each of its streams end with the appraisers' sections.
+// A checkpoint is the magic, a version byte, the three parts that renewal.go describes, and a
+// CRC-32C of all that. The host and each of its streams end with the appraisers' sections.
 const (
 	checkpointMagic   = "imaf"
 	checkpointVersion = 2
+	checkpointHeader  = len(checkpointMagic) + 1
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -32,6 +33,8 @@ var ErrNewerCheckpoint = errors.New("the checkpoint was written by a newer imafl
 func (h *Host) AppendCheckpoint(dst []byte) []byte {
 	w, _ := writers.Get().(*wire.Writer)
 	w.Data = append(append(dst, checkpointMagic...), checkpointVersion)
+	w.Sized(h.encodeQuoted)
+	w.Sized(h.encodeReplays)
 	h.encode(w)
 	data := w.Data
 	*w = wire.Writer{}
@@ -51,35 +54,40 @@ type Format struct {
 
 // Restore fills a new host from its checkpoint. It keeps no reference to the bytes.
 func (h *Host) Restore(checkpoint []byte, format *Format) error {
-	const header = len(checkpointMagic) + 1
+	const header = checkpointHeader
 	end := len(checkpoint) - crc32.Size
 	switch {
 	case len(checkpoint) < header || !bytes.HasPrefix(checkpoint, []byte(checkpointMagic)):
 		return errors.New("not a checkpoint")
+	case IsRenewal(checkpoint):
+		return errors.New("the checkpoint is damaged: only a renewal is left, without its base")
 	case checkpoint[header-1] > checkpointVersion:
 		return fmt.Errorf("format %d, where %d is known: %w", checkpoint[header-1], checkpointVersion, ErrNewerCheckpoint)
 	case end < header || binary.LittleEndian.Uint32(checkpoint[end:]) != crc32.Checksum(checkpoint[:end], castagnoli):
 		return errors.New("the checkpoint is damaged: wrong checksum")
 	}
 	r := wire.NewReader(checkpoint[header:end])
-	r.Version = checkpoint[header-1]
-	h.decode(r, format)
+	if r.Version = checkpoint[header-1]; r.Version == 1 {
+		h.decode(r, format)
+	} else {
+		quoted, replays := r.Bytes(), r.Bytes()
+		h.decode(r, format)
+		r.Within(replays, h.decodeReplays)
+		r.Within(quoted, h.decodeQuoted)
+	}
 	if err := r.Finish(); err != nil {
 		return fmt.Errorf("the checkpoint is damaged: %w", err)
 	}
 	return nil
 }
 
+// encode writes the lasting part. Nothing in it may change with a quote that brings no news.
 func (h *Host) encode(w *wire.Writer) {
 	w.String(h.id)
-	w.Uint(h.version)
 	w.Flags(h.signerEnrolled, h.fresh, h.silent, h.overdue, h.returned)
-	for _, t := range [...]millis.Time{h.lastSeen, h.lastQuote, h.waitingSince, h.deadline} {
-		w.Int(int64(t))
-	}
 	w.Uint(uint64(h.wantedBanks))
 	w.Fixed(h.signer[:])
-	for _, clock := range [...]quote.Clock{h.clock, h.bootClock} {
+	for _, clock := range [...]quote.Clock{{Resets: h.clock.Resets, Restarts: h.clock.Restarts}, h.bootClock} {
 		w.Uint(uint64(clock.Resets))
 		w.Uint(uint64(clock.Restarts))
 		w.Uint(clock.Milliseconds)
@@ -88,7 +96,10 @@ func (h *Host) encode(w *wire.Writer) {
 	w.Uint(uint64(h.raised))
 	h.budget.Encode(w)
 	w.Count(len(h.positions))
-	for _, p := range h.positions {
+	for i, p := range h.positions {
+		if i == len(h.positions)-1 {
+			p.Offset, p.time = 0, 0 // They are in the quoted part.
+		}
 		w.Int(int64(p.Partition))
 		w.Int(p.Offset)
 		w.Int(int64(p.time))
@@ -101,23 +112,29 @@ func (h *Host) encode(w *wire.Writer) {
 	}
 	w.Count(len(h.streams))
 	for _, s := range h.streams {
-		s.encode(w)
+		s.encode(w, s == h.proven)
 	}
 	w.Count(slices.Index(h.streams, h.proven) + 1)
 	w.Count(slices.Index(h.streams, h.current) + 1)
 	w.Int(int64(h.unpinned))
 	w.Int(int64(h.expected))
-	h.trust.encode(w)
+	lasting := h.trust
+	lasting.vouchedUntil, lasting.shownUntil = 0, 0 // They are in the quoted part.
+	lasting.encode(w)
 	h.Findings.Encode(w)
 	h.Sections.encode(w)
 }
 
 func (h *Host) decode(r *wire.Reader, format *Format) {
 	r.Require(string(r.Bytes()) == h.id, "it is another host's")
-	h.version = r.Uint()
+	if r.Version == 1 {
+		h.version = r.Uint()
+	}
 	r.Flags(&h.signerEnrolled, &h.fresh, &h.silent, &h.overdue, &h.returned)
-	for _, t := range [...]*millis.Time{&h.lastSeen, &h.lastQuote, &h.waitingSince, &h.deadline} {
-		*t = millis.Time(r.Int())
+	if r.Version == 1 {
+		for _, t := range [...]*millis.Time{&h.lastSeen, &h.lastQuote, &h.waitingSince, &h.deadline} {
+			*t = millis.Time(r.Int())
+		}
 	}
 	h.wantedBanks = pcr.Banks(r.Count(1<<len(pcr.Hashes) - 1))
 	copy(h.signer[:], r.Fixed(len(h.signer)))
@@ -158,11 +175,15 @@ func (h *Host) decode(r *wire.Reader, format *Format) {
 	h.Sections.decode(r, format.Layouts, func(l *Layout) func() Section { return l.NewHostSection })
 }
 
-func (s *Stream) encode(w *wire.Writer) {
+func (s *Stream) encode(w *wire.Writer, proven bool) {
+	lastQuote := s.lastQuote
+	if proven {
+		lastQuote = 0 // It is in the quoted part.
+	}
 	w.String(s.bootID)
 	placed := s.branch != s.id || s.partition != 0
 	w.Flags(s.gap, s.excerpt, s.noTPM, s.cannotAttest, placed, s.resendWanted)
-	for _, n := range [...]uint64{s.id, s.next, s.brokenAt, s.lastBad, s.lastQuote, s.aggregate.record} {
+	for _, n := range [...]uint64{s.id, s.brokenAt, s.lastBad, lastQuote, s.aggregate.record} {
 		w.Uint(n)
 	}
 	if placed {
@@ -173,7 +194,6 @@ func (s *Stream) encode(w *wire.Writer) {
 	w.Int(int64(s.Opened))
 	w.Int(int64(s.nextResend))
 	w.Bytes(s.aggregate.digest)
-	s.Replay.Encode(w)
 	s.Sections.encode(w)
 }
 
@@ -181,11 +201,10 @@ func (s *Stream) decode(r *wire.Reader, format *Format) {
 	s.bootID = r.Text()
 	var placed bool
 	r.Flags(&s.gap, &s.excerpt, &s.noTPM, &s.cannotAttest, &placed, &s.resendWanted)
-	for _, n := range [...]*uint64{&s.id, &s.next, &s.brokenAt, &s.lastBad, &s.lastQuote, &s.aggregate.record} {
+	for _, n := range [...]*uint64{&s.id, &s.brokenAt, &s.lastBad, &s.lastQuote, &s.aggregate.record} {
 		*n = r.Uint()
 	}
 	s.decodeMiddle(r, placed)
-	s.decodeReplay(r)
 	s.Sections.decode(r, format.Layouts, func(l *Layout) func() Section { return l.NewStreamSection })
 }
 

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 )
 
 // Writer appends values to Data.
@@ -59,6 +60,14 @@ func (w *Writer) String(s string) {
 	w.Data = append(w.Data, s...)
 }
 
+// Sized appends what write does, as Bytes would.
+func (w *Writer) Sized(write func(*Writer)) {
+	start := len(w.Data)
+	write(w)
+	var length [binary.MaxVarintLen64]byte
+	w.Data = slices.Insert(w.Data, start, binary.AppendUvarint(length[:0], uint64(len(w.Data)-start))...)
+}
+
 // Reader reads what a Writer wrote. After a failure it returns zero values, so callers
 // check Err once at the end.
 type Reader struct {
@@ -79,6 +88,17 @@ func (r *Reader) Require(ok bool, problem string) bool {
 		r.err = fmt.Errorf("%s at byte %d", problem, r.offset)
 	}
 	return r.err == nil
+}
+
+// Within has read take all of part, which an earlier call of Bytes returned. It does nothing after a failure.
+func (r *Reader) Within(part []byte, read func(*Reader)) {
+	if r.err != nil {
+		return
+	}
+	data, offset := r.data, r.offset
+	r.data, r.offset = part, 0
+	read(r)
+	r.data, r.offset, r.err = data, offset, r.Finish()
 }
 
 // Good reports whether nothing has failed.

@@ -45,7 +45,11 @@ func (a *Appraiser) End(v *attest.Visit) {
 		return
 	}
 	statuses := Compare(report, a.logOf(v))
-	m.compared, m.suspects = v.Now, Confirm(statuses, report.Reading.UptimeMillis, m.suspects)
+	m.suspects = Confirm(statuses, report.Reading.UptimeMillis, m.suspects)
+	if a.devices.Large(v.Stream) {
+		// For any other host, a report that changes nothing must not change its checkpoint.
+		m.compared = v.Now
+	}
 	devices := a.review(v, statuses)
 	if out, ok := v.Out.(Output); ok {
 		out.LiveStatus(&Row{Origin: v.Origin(), Devices: devices})
