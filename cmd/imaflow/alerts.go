@@ -7,10 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strconv"
-	"strings"
 	"time"
-	"unicode/utf16"
 
 	"github.com/imaflow/imaflow/cmd/internal/flags"
 	"github.com/imaflow/imaflow/ingest/alerts"
@@ -84,16 +81,6 @@ func printAlertJSON(message []byte) error {
 	if err := json.Compact(&compact, message); err != nil {
 		return err
 	}
-	var line strings.Builder
-	for _, r := range compact.String() {
-		if strconv.IsPrint(r) {
-			line.WriteRune(r)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			fmt.Fprintf(&line, `\u%04x`, unit)
-		}
-	}
-	_, err := os.Stdout.WriteString(line.String() + "\n")
+	_, err := terminalSafeJSON{os.Stdout}.Write(append(compact.Bytes(), '\n'))
 	return err
 }

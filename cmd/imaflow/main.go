@@ -17,7 +17,7 @@ var commandGroups = []struct {
 }{
 	{"Try it", []string{"demo", "dev"}},
 	{"One log", []string{"verify", "decode", "policy", "allowlist"}},
-	{"A fleet", []string{"run", "query", "alerts", "send"}},
+	{"A fleet", []string{"run", "status", "serve", "query", "alerts", "send"}},
 	{"This machine", []string{"bench"}},
 }
 

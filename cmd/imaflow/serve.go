@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"os"
 	"os/signal"
@@ -16,7 +17,7 @@ func init() {
 }
 
 type serveCommand struct {
-	Listen     string `default:"127.0.0.1:8080" placeholder:"[HOST]:PORT" help:"Where to listen (default: ${default}). Off loopback, it needs --token-file or --client-ca."`
+	Listen     string `placeholder:"[HOST]:PORT" help:"Where to listen (default: 127.0.0.1:8080). Off loopback, it needs --token-file or --client-ca."`
 	SigningKey string `placeholder:"FILE" help:"PEM keys. The first private one signs attestation results, and all are published."`
 
 	Server clickhouseServerFlags `embed:""`
@@ -27,8 +28,8 @@ type serveCommand struct {
 	ClientCA  string   `group:"Access" name:"client-ca" placeholder:"FILE" help:"PEM authorities. Any client with a certificate from one is let in."`
 	AllowHost []string `group:"Access" placeholder:"NAME" help:"Names besides localhost that the Host header may have, as behind a proxy."`
 
-	RateLimit float64       `group:"Limits" default:"1000" help:"Requests a second for each token or certificate, and for each address without one."`
-	Timeout   time.Duration `group:"Limits" default:"10s" help:"How long a request waits for ClickHouse before it gets 503."`
+	RateLimit    float64       `group:"Limits" default:"1000" help:"Requests a second for each token or certificate, and for each address without one."`
+	QueryTimeout time.Duration `group:"Limits" default:"10s" help:"How long a request waits for ClickHouse before it gets 503."`
 
 	Log flags.Log `embed:""`
 }
@@ -42,9 +43,9 @@ func (c *serveCommand) Run(ctx context.Context) error {
 	}
 	log := c.Log.Logger()
 	server, err := serve.Start(serve.Config{
-		Database: database, Listen: c.Listen, SigningKeyFile: c.SigningKey,
+		Database: database, Listen: cmp.Or(c.Listen, "127.0.0.1:8080"), SigningKeyFile: c.SigningKey,
 		TokenFile: c.TokenFile, CertFile: c.TLSCert, KeyFile: c.TLSKey, ClientCAFile: c.ClientCA, AllowedHosts: c.AllowHost,
-		Rate: c.RateLimit, Timeout: c.Timeout, Logger: log,
+		Rate: c.RateLimit, Timeout: c.QueryTimeout, Logger: log,
 	})
 	if err != nil {
 		return err

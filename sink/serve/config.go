@@ -24,7 +24,7 @@ const (
 
 // Config configures a server. Its files are read again when they change.
 type Config struct {
-	// Database needs only the grants of the role imaflow_reader.
+	// Database needs only the grants of the role imaflow_analyst.
 	Database sink.Config
 	// Listen is [HOST]:PORT. Any host but loopback needs TokenFile or ClientCAFile.
 	Listen string
@@ -70,7 +70,7 @@ func (c *Config) check() (*net.TCPAddr, error) {
 	case !(c.Rate > 0 && c.Rate <= 1e9):
 		return nil, errors.New("--rate-limit must be above 0, and at most 1000000000")
 	case c.Timeout < 0:
-		return nil, errors.New("--timeout must be above 0")
+		return nil, errors.New("--query-timeout must be above 0")
 	}
 	return address, nil
 }

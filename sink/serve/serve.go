@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/imaflow/imaflow/sink/internal/api"
 	"github.com/imaflow/imaflow/sink/internal/dsn"
 	"github.com/imaflow/imaflow/sink/internal/gate"
 	"github.com/imaflow/imaflow/sink/internal/reader"
@@ -71,7 +72,10 @@ func (s *Server) start(c *Config) error {
 		return err
 	}
 	s.http = &http.Server{
-		Handler: s.routes(c, guard, keys), MaxHeaderBytes: maxHeaderBytes, DisableGeneralOptionsHandler: true,
+		Handler: api.New(api.Config{
+			HostDB: s.hostDB, FleetDB: s.fleetDB, Keys: keys, Gate: guard, Pages: pages(s.fleetDB, c.Logger), Logger: c.Logger,
+		}),
+		MaxHeaderBytes: maxHeaderBytes, DisableGeneralOptionsHandler: true,
 		ReadTimeout: readTimeout, WriteTimeout: c.Timeout + writeTimeout, IdleTimeout: idleTimeout,
 		// Any stranger can fail a handshake, so that is not worth a warning.
 		ErrorLog: slog.NewLogLogger(c.Logger.Handler(), slog.LevelDebug),

@@ -59,6 +59,8 @@ func ParsePublicKeys(text []byte) (jose.JSONWebKeySet, error) {
 		return jose.JSONWebKeySet{}, err
 	case keys.signer != nil:
 		return jose.JSONWebKeySet{}, errors.New("it holds a private key, which belongs to the server alone: `openssl pkey -pubout` gives the public one")
+	case len(keys.Public.Keys) == 0:
+		return jose.JSONWebKeySet{}, errors.New("there is no PEM public key in it")
 	default:
 		return keys.Public, nil
 	}
