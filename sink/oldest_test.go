@@ -94,6 +94,10 @@ func TestTheSQLRunsOnTheOldestServer(t *testing.T) {
 		d.rows("ALTER TABLE " + table + " UPDATE stored = now() - INTERVAL 100 DAY WHERE 1 SETTINGS mutations_sync = 1")
 	}
 
+	// The two workers of "forked" wrote equal versions, of which the order of a copy would choose.
+	d.rows("OPTIMIZE TABLE verdict_rows FINAL")
+	d.rows("OPTIMIZE TABLE host_rows FINAL")
+
 	old := &oldServer{
 		statements: []string{"CREATE DATABASE imaflow ENGINE = Atomic; SELECT extract(version(), '^[0-9]+.[0-9]+')"},
 		want:       map[int]string{0: fmt.Sprint(schema.OldestMajor, ".", schema.OldestMinor)},

@@ -62,7 +62,7 @@ WITH ifNull(v.digest, 0) = h.verdict_digest AND h.version > ifNull(v.version, 0)
     multiIf(
         ifNull(v.digest, 0) = 0, 'No processor has judged the host since the upgrade.',
         v.verdict != 'trusted', '',
-        h.version > v.version AND NOT extended OR v.version <= ifNull(o.outdated_to, 0),
+        h.version >= v.version AND v.digest != h.verdict_digest OR v.version <= ifNull(o.outdated_to, 0),
             'The host has yet to be judged under the present policy, labels and operators'' actions.',
         ifNull(a.unpinned_at, v.unpinned) > v.unpinned, 'An operator has had the host''s key forgotten, and no quote has come since.',
         valid_until <= now64(3), {{template "expired"}},
