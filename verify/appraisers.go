@@ -1,6 +1,7 @@
 package verify
 
 import (
+	"github.com/imaflow/imaflow/verify/internal/appraise/boots"
 	"github.com/imaflow/imaflow/verify/internal/appraise/devices"
 	"github.com/imaflow/imaflow/verify/internal/appraise/files"
 	"github.com/imaflow/imaflow/verify/internal/appraise/livestatus"
@@ -13,6 +14,7 @@ import (
 var checkpointFormat = attest.Format{
 	Layouts: []attest.Layout{
 		devices.Layout,
+		boots.Layout,
 		files.Layout,
 		livestatus.Layout,
 	},
@@ -22,6 +24,7 @@ var checkpointFormat = attest.Format{
 // streamAppraisers are those of an Engine.
 type streamAppraisers struct {
 	devices *devices.Appraiser
+	boots   *boots.Appraiser
 	files   *files.Appraiser
 	live    *livestatus.Appraiser
 }
@@ -31,23 +34,25 @@ func newStreamAppraisers(config *Config) streamAppraisers {
 		devices: devices.New(config.DuplicatesLogged),
 		files:   new(files.Appraiser),
 	}
-	a.live = livestatus.New(a.devices)
+	a.live, a.boots = livestatus.New(a.devices), boots.New(a.devices)
 	return a
 }
 
 // all gives the order in which they see a batch.
 func (a *streamAppraisers) all() []attest.Appraiser {
-	return []attest.Appraiser{a.devices, a.live, a.files}
+	return []attest.Appraiser{a.devices, a.boots, a.live, a.files}
 }
 
 func (a *streamAppraisers) setPolicy(p *Policy) {
 	a.devices.SetPolicy(p.rules)
+	a.boots.SetPolicy(p.boots)
 	a.files.SetPolicy(p.files)
 }
 
 // fileAppraisers are those of a File.
 type fileAppraisers struct {
 	devices *devices.WholeLogAppraiser
+	boots   *boots.WholeLogAppraiser
 	files   *files.Appraiser
 	live    *livestatus.WholeLogAppraiser
 }
@@ -57,18 +62,20 @@ func newFileAppraisers(config *FileConfig, p *Policy) fileAppraisers {
 		devices: devices.NewWholeLog(config.DuplicatesLogged),
 		files:   files.NewWholeLog(p.files),
 	}
+	a.boots = boots.NewWholeLog(a.devices, p.boots, config.FirmwareLog, config.Cmdline)
 	a.live = livestatus.NewWholeLog(a.devices, config.Live)
 	a.devices.SetPolicy(p.rules)
 	return a
 }
 
 func (a *fileAppraisers) all() []attest.Appraiser {
-	return []attest.Appraiser{a.devices, a.live, a.files}
+	return []attest.Appraiser{a.devices, a.boots, a.live, a.files}
 }
 
 // report adds what each has found. The stream is nil for an empty log.
 func (a *fileAppraisers) report(s *attest.Stream, r *Report) {
 	r.Devices = a.devices.Views(s)
+	r.Boot, r.bootSample = a.boots.Report, a.boots.Sample
 	r.Files = a.files.Summary()
 	r.Live = a.live.Devices
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/imaflow/imaflow/decode/live"
 	"github.com/imaflow/imaflow/verify/internal/attest"
+	"github.com/imaflow/imaflow/verify/internal/bootrule"
 	"github.com/imaflow/imaflow/verify/internal/policy"
 	"github.com/imaflow/imaflow/verify/internal/wholelog"
 )
@@ -41,6 +42,8 @@ type Report struct {
 	// PCRs holds the whole log's replay in hex, by bank and register.
 	PCRs    map[string]map[uint32]string `json:"pcrs"`
 	Devices []Device                     `json:"devices"`
+	// Boot is nil without a firmware log.
+	Boot *BootReport `json:"boot,omitempty"`
 	// Files is nil unless a file rule selects the host.
 	Files     *FileSummary `json:"files,omitempty"`
 	Anomalies []Anomaly    `json:"anomalies"`
@@ -49,7 +52,8 @@ type Report struct {
 	// Live is set if a report of live status was given. Nothing in it is attested.
 	Live []LiveDevice `json:"live,omitzero"`
 
-	learner *policy.Learner
+	learner    *policy.Learner
+	bootSample *bootrule.Sample
 }
 
 // File verifies one log of any length, given in parts, in bounded memory.

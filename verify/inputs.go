@@ -2,10 +2,7 @@ package verify
 
 import (
 	"encoding/hex"
-	"errors"
-	"fmt"
 
-	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/device"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 	"github.com/imaflow/imaflow/verify/internal/quote"
@@ -50,19 +47,6 @@ func (e *Evidence) Banks() Banks {
 		return 0
 	}
 	return q.Banks()
-}
-
-// LearnPolicy writes a policy that the reported host satisfies. It refuses a log that shows tampering.
-func LearnPolicy(report *Report) ([]byte, error) {
-	if report.learner == nil {
-		return nil, errors.New("the report was made without FileConfig.Learn")
-	}
-	for _, a := range report.Anomalies {
-		if a.Class == anomaly.ClassTamper {
-			return nil, fmt.Errorf("cannot learn from a log that shows tampering: %s at record %d: %s", a.Kind, a.Record, a.Message)
-		}
-	}
-	return report.learner.Write(report.Devices)
 }
 
 // Device is a device-mapper device as a Report shows it.

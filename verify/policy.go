@@ -3,13 +3,16 @@ package verify
 import (
 	"io"
 
+	"github.com/imaflow/imaflow/verify/internal/appraise/boots"
 	"github.com/imaflow/imaflow/verify/internal/appraise/files"
+	"github.com/imaflow/imaflow/verify/internal/bootrule"
 	"github.com/imaflow/imaflow/verify/internal/policy"
 )
 
 // Policy is a set of rules for hosts. It is safe for concurrent use.
 type Policy struct {
 	rules *policy.Policy
+	boots *boots.Policy
 	files *files.Rules
 }
 
@@ -25,12 +28,16 @@ func ParsePolicyFiles(data []byte, open func(name string) (io.ReadCloser, error)
 	if p.rules, err = policy.ParseWith(data, open, p.sections()...); err != nil {
 		return nil, err
 	}
+	if p.boots != nil {
+		p.boots.Fingerprint = p.Fingerprint()
+	}
 	return p, nil
 }
 
 // sections lists the top-level keys that are not about devices. Each stores its rules in p.
 func (p *Policy) sections() []policy.Section {
 	return []policy.Section{
+		{Key: bootrule.Section, Parse: func(r *policy.Reader, n *policy.Node) { p.boots = &boots.Policy{Rules: bootrule.Parse(r, n)} }},
 		{Key: "files", Parse: func(r *policy.Reader, n *policy.Node) { p.files = files.Parse(r, n) }},
 	}
 }
@@ -38,6 +45,9 @@ func (p *Policy) sections() []policy.Section {
 // String says in one line what the policy holds.
 func (p *Policy) String() string {
 	summary := p.rules.Summary()
+	if p.boots != nil {
+		summary += "; " + p.boots.Summary()
+	}
 	if p.files != nil {
 		summary += "; " + p.files.Summary()
 	}

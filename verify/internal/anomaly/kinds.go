@@ -39,6 +39,10 @@ const (
 	FileDenied
 	FileUnchecked
 	RetiredHostReporting
+	FirmwareLogMismatch
+	FirmwareLogMissing
+	BootRuleViolated
+	RootHashMismatch
 	kindCount
 )
 
@@ -92,6 +96,10 @@ var kinds = [kindCount]struct {
 	FileDenied:             {"file_denied", ClassPolicy, Critical},
 	FileUnchecked:          {"file_unchecked", ClassCoverage, Warning},
 	RetiredHostReporting:   {"retired_host_reporting", ClassCoverage, Warning},
+	FirmwareLogMismatch:    {"firmware_log_mismatch", ClassTamper, Critical},
+	FirmwareLogMissing:     {"firmware_log_missing", ClassCoverage, High},
+	BootRuleViolated:       {"boot_rule_violated", ClassPolicy, High},
+	RootHashMismatch:       {"root_hash_mismatch", ClassPolicy, Critical},
 }
 
 // KindNamed returns the kind that has that name.

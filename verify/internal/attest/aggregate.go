@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"crypto"
 	"crypto/sha512"
+	"strconv"
 
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
+	"github.com/imaflow/imaflow/verify/internal/finding"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 )
 
@@ -14,6 +16,8 @@ type aggregate struct {
 	record uint64
 	bank   crypto.Hash
 	digest []byte
+	// differs is set only during the visit whose quote shows that.
+	differs bool
 }
 
 // isAggregate reports whether a record is the one that every kernel logs first. A file can
@@ -46,9 +50,11 @@ func (v *Visit) readAggregates() {
 		if !facts.DigestOK() || len(content.Digest) == 0 {
 			continue
 		}
-		if !isZero(content.Digest) {
+		switch zero := isZero(content.Digest); {
+		case !zero && s.aggregate.bank == 0:
+			// Any user can have a file logged under this name, so a later one displaces none that waits.
 			s.aggregate = aggregate{record: number, bank: pcr.OfSize(len(content.Digest)), digest: bytes.Clone(content.Digest)}
-		} else if number == 1 {
+		case zero && number == 1:
 			s.noTPM, s.cannotAttest = true, true
 			v.reportNoTPM()
 		}
@@ -68,6 +74,7 @@ func (v *Visit) reportNoTPM() {
 }
 
 // checkAggregate compares boot_aggregate with the PCRs of the quote just matched, if it has them.
+// A difference waits for the appraisers, since the firmware log may explain it.
 func (v *Visit) checkAggregate(matched uint64) {
 	a := &v.Stream.aggregate
 	if a.bank == 0 || a.record > matched {
@@ -92,9 +99,33 @@ func (v *Visit) checkAggregate(matched uint64) {
 			break
 		}
 	}
+	a.differs = true
+}
+
+// ExplainAggregate says that a proven firmware log replays to the boot_aggregate of record 1, which
+// has that digest. The PCRs have then only moved on since IMA started.
+func (v *Visit) ExplainAggregate(digest []byte) {
+	s := v.Stream
+	if bytes.Equal(s.aggregate.digest, digest) {
+		s.aggregate = aggregate{}
+	}
+	v.Host.Findings.Settle(0, func(_ *finding.Case, e *finding.Entry) finding.Outcome {
+		if e.Kind == anomaly.BootAggregateMismatch && e.Record == 1 && !e.Merged && s.Holds(e) {
+			return finding.NoBreach
+		}
+		return finding.Unchanged
+	})
+}
+
+// reportAggregate reports a difference that nothing has explained.
+func (v *Visit) reportAggregate() {
+	a := &v.Stream.aggregate
+	if !a.differs {
+		return
+	}
 	v.Raise(anomaly.Cause{
-		Kind: anomaly.BootAggregateMismatch, Record: a.record, InPCR: true, PCR: pcr.IMA,
-		Message: "boot_aggregate is not the hash of the quoted boot PCRs. Something extended them after IMA started; check that it was meant to.",
+		Kind: anomaly.BootAggregateMismatch, Record: a.record, InPCR: true, PCR: pcr.IMA, Evidence: strconv.FormatUint(a.record, 10),
+		Message: "boot_aggregate is not the hash of the quoted boot PCRs. Something extended them after IMA started, as systemd does; the firmware log can show that the boot itself was sound.",
 	})
 	*a = aggregate{}
 }

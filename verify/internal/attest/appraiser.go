@@ -74,6 +74,7 @@ func (v *Visit) Appraise(proof *Proof) {
 		}
 		a.End(v)
 	})
+	v.reportAggregate()
 }
 
 // eachAppraiser calls each in turn, so that what it raises is known to be its own.

@@ -89,11 +89,14 @@ func (q *Quote) checkBankStrength(match pcr.Match) {
 	case match.Padded != 0:
 		q.ReportPadded(match.Padded)
 	case !q.visit.Raised(anomaly.WeakBank):
-		q.visit.RaiseOnce(anomaly.Cause{
-			Kind: anomaly.WeakBank, Record: 1, Attested: true,
-			Message: "The quote rests on SHA-1 alone, in which collisions can be made. Quote a SHA-256 bank with a key that signs with SHA-256.",
-		})
+		q.visit.RaiseOnce(RestsOnSHA1)
 	}
+}
+
+// RestsOnSHA1 is the cause for a good quote that is no stronger than SHA-1.
+var RestsOnSHA1 = anomaly.Cause{
+	Kind: anomaly.WeakBank, Record: 1, Attested: true,
+	Message: "The quote rests on SHA-1 alone, in which collisions can be made. Quote a SHA-256 bank with a key that signs with SHA-256.",
 }
 
 // ReportPadded reports the banks that matched as padded SHA-1.

@@ -48,15 +48,24 @@ func (q *Quote) judge() *Proof {
 }
 
 // ReportInvalid reports the quote's Err.
-func (q *Quote) ReportInvalid() {
+func (q *Quote) ReportInvalid() { q.Refuse(q.Invalid()) }
+
+// Invalid words the quote's Err.
+func (q *Quote) Invalid() anomaly.Cause {
 	advice := "Check that the enrolled key is this host's; if it is, someone else is speaking for the host."
 	if wrong, ok := errors.AsType[*quote.WrongNonce](q.Err); ok {
 		advice = wrong.Advice()
 	}
-	q.Refuse(anomaly.Cause{
+	return anomaly.Cause{
 		Kind: anomaly.QuoteInvalid, Details: map[string]string{"reason": q.Err.Error()},
 		Message: "A quote is invalid: " + q.Err.Error() + ". " + advice,
-	})
+	}
+}
+
+// KeyNotGiven is the cause for a saved quote that comes without a key.
+var KeyNotGiven = anomaly.Cause{
+	Kind: anomaly.KeyUnknown, Severity: anomaly.High,
+	Message: "The quote cannot be checked without the host's key, so it attests nothing. Give the key with --key.",
 }
 
 // id tells one quote from another with the same clock. It is never zero.

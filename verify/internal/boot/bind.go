@@ -1,6 +1,7 @@
 package boot
 
 import (
+	"bytes"
 	"crypto"
 	"fmt"
 	"slices"
@@ -39,7 +40,7 @@ type Binding struct {
 }
 
 // Attested reports whether a quote proves PCRs 0 to 9.
-func (b Binding) Attested() bool { return b.Quoted && b.Bound.Has(earlyPCRs|FilePCRs) }
+func (b Binding) Attested() bool { return b.Quoted && b.Bound.Has(AggregatedPCRs) }
 
 // ProvesCmdline reports whether the registers that Cmdlines rest on are bound.
 func (b Binding) ProvesCmdline() bool {
@@ -62,6 +63,10 @@ type Mismatch struct {
 	// Reason completes the sentence "The firmware log ...".
 	Reason        string
 	Found, Wanted string
+	// PCRs are those that differ. There are none if only boot_aggregate does.
+	PCRs PCRs
+	// LacksAggregate means that boot_aggregate could have vouched for them.
+	LacksAggregate bool
 }
 
 // Unquoted takes a claim as it stands, after comparing it with IMA's boot_aggregate, if that is given.
@@ -177,6 +182,20 @@ func (c Claim) Bind(quoted pcr.Values, aggregate Digest) (Binding, *Mismatch) {
 	return best, nil
 }
 
+// Expect compares a claim with values that no quote signs. A bank of zeros is taken to be inactive.
+func (c Claim) Expect(values pcr.Values, aggregate Digest) *Mismatch {
+	active := slices.DeleteFunc(slices.Clone(values), func(v pcr.Value) bool {
+		return !slices.ContainsFunc(values, func(other pcr.Value) bool {
+			return other.Bank == v.Bank && other.Index < pcrCount && len(bytes.Trim(other.Value, "\x00")) > 0
+		})
+	})
+	_, mismatch := c.Bind(active, aggregate)
+	if mismatch != nil {
+		mismatch.Reason = strings.Replace(mismatch.Reason, "the quote", "the expected values", 1)
+	}
+	return mismatch
+}
+
 // bindBank binds the first boot in a bank that the quote agrees with, or says why the first of all does not.
 func (c Claim) bindBank(bank crypto.Hash, quoted pcr.Values, aggregate Digest) (refused Binding, why *Mismatch) {
 	for _, b := range c {
@@ -216,7 +235,9 @@ func (b *Boot) bind(quoted pcr.Values, aggregate Digest, explained bool) (Bindin
 		binding.Bound |= 1 << filePCR
 		binding.unsettled = (selected &^ equal).Has(1 << parameterPCR)
 	case !explained:
-		return binding, b.mismatch(quoted, 1<<filePCR, ", and no attested boot_aggregate vouches for it")
+		mismatch := b.mismatch(quoted, 1<<filePCR, ", and no boot_aggregate in an IMA log vouches for it")
+		mismatch.LacksAggregate = true
+		return binding, mismatch
 	}
 	return binding, nil
 }
@@ -225,7 +246,7 @@ func (b *Boot) mismatch(quoted pcr.Values, wrong PCRs, remark string) *Mismatch 
 	first := wrong.List()[0]
 	return &Mismatch{
 		Reason: fmt.Sprintf("does not replay to the quote in %s %s%s", pcr.Name(b.Bank), wrong, remark),
-		Found:  b.Values[first].String(), Wanted: Digest(quoted.Find(b.Bank, first)).String(),
+		Found:  b.Values[first].String(), Wanted: Digest(quoted.Find(b.Bank, first)).String(), PCRs: wrong,
 	}
 }
 

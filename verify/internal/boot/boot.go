@@ -50,6 +50,10 @@ const (
 	AllPCRs PCRs = (1<<pcrCount - 1) &^ (1 << pcr.IMA)
 	// earlyPCRs are 0 to 8, which only a quote can vouch for.
 	earlyPCRs PCRs = 1<<filePCR - 1
+	// AggregatedPCRs are 0 to 9, which boot_aggregate hashes.
+	AggregatedPCRs = earlyPCRs | FilePCRs
+	// LatePCRs are those from 9, which userspace goes on extending.
+	LatePCRs = AllPCRs &^ earlyPCRs
 )
 
 // Has reports whether the set holds every register of another.

@@ -23,6 +23,8 @@ type Breach struct {
 	Message string
 	// NeedsCmdline means that nothing is known to be wrong: the host has yet to give its command line.
 	NeedsCmdline bool
+	// Unproven means the same of a quote that does not select what the rule needs.
+	Unproven bool
 }
 
 const adviceUpdate = "If that was meant, add it to the rule beside the old value. If not, investigate the host."
@@ -68,14 +70,14 @@ func (j *judgement) report(key, what, found, wanted, advice string) {
 
 // isBound reports whether a quote proves the registers. If not, that is a breach, but only one for each rule.
 func (j *judgement) isBound(key string, restsOn boot.PCRs) bool {
-	const unproven = "not proven"
 	if j.Bound.Has(restsOn) {
 		return true
 	}
-	if !slices.ContainsFunc(j.breaches, func(b Breach) bool { return b.Found == unproven }) {
+	if !slices.ContainsFunc(j.breaches, func(b Breach) bool { return b.Unproven }) {
 		missing := restsOn &^ j.Bound
 		j.report(key, fmt.Sprintf("has not proven its %s, because the quote does not confirm the firmware log in %s", key, missing),
-			unproven, missing.String()+" quoted", "Quote PCRs 0-14 in a bank that the firmware log has. If they are quoted, something has extended them since the boot.")
+			"not proven", missing.String()+" quoted", "Quote PCRs 0-14 in a bank that the firmware log has. If they are quoted, something has extended them since the boot.")
+		j.breaches[len(j.breaches)-1].Unproven = true
 	}
 	return false
 }

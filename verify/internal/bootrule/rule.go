@@ -23,6 +23,15 @@ func (rules Rules) For(host policy.Host) (selected Rules) {
 	return selected
 }
 
+// Names returns the rules' names.
+func (rules Rules) Names() []string {
+	names := make([]string, len(rules))
+	for i, r := range rules {
+		names[i] = r.name
+	}
+	return names
+}
+
 // Judge returns each way in which a boot breaks the rules.
 func (rules Rules) Judge(b boot.Binding) (breaches []Breach) {
 	for _, r := range rules {

@@ -121,10 +121,7 @@ func (e *evidence) conclude() {
 	case q.Err != nil:
 		q.ReportInvalid()
 	case q.Key == nil:
-		q.Refuse(anomaly.Cause{
-			Kind: anomaly.KeyUnknown, Severity: anomaly.High,
-			Message: "The quote cannot be checked without the host's key, so it attests nothing. Give the key with --key.",
-		})
+		q.Refuse(attest.KeyNotGiven)
 		if e.awaiting && q.Selects(pcr.IMA, q.Banks()) {
 			q.Settle(e.lastTry)
 		}

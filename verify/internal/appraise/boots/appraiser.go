@@ -193,9 +193,8 @@ func (a *Appraiser) judgeLog(v *attest.Visit) {
 		v.WantResend()
 	default:
 		r.judge(binding)
-		if r.matches = !st.disputed || !a.offered.given() && st.refused; r.matches {
-			st.disputed = false
-		}
+		st.disputed = st.disputed && !st.refused
+		r.matches = !st.disputed
 		st.wantsBetter = r.lacksCmdline || len(r.causes) > 0 && binding.Unexplained > 0
 		if st.quoted {
 			a.believe(v, claim, binding)
