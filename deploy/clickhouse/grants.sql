@@ -43,6 +43,13 @@ GRANT SELECT ON imaflow.verdict_change_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.resolved_finding_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.outdated_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.action_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.actions TO imaflow_analyst;
+
+-- Only an operator can waive, retire, approve and unpin. It needs imaflow_analyst as well. It cannot
+-- choose an action's time or account, and nobody can change or expire one.
+CREATE ROLE IF NOT EXISTS imaflow_operator;
+GRANT INSERT(host, action, person, reason, finding, evidence, milliseconds, ek) ON imaflow.action_rows TO imaflow_operator;
+REVOKE INSERT, ALTER ON imaflow.action_rows FROM imaflow_processor;
 
 -- A migration replaces these views. A recent server swaps each with a temporary one, which it
 -- counts as dropping both. Servers before 24.10 refuse the last statement: leave it out there.
