@@ -20,13 +20,12 @@ func init() { register("send", "Send a saved log to Kafka, as its host would.", 
 type sendCommand struct {
 	Log string `arg:"" help:"A binary or ASCII IMA log from record 1, or - for standard input."`
 
-	Host        string `required:"" placeholder:"ID" help:"The host's id."`
-	BootID      string `required:"" placeholder:"ID" help:"The boot's id (/proc/sys/kernel/random/boot_id)."`
-	BatchSize   int    `default:"1000" placeholder:"N" help:"Most records in a message (${default})."`
-	Banks       string `placeholder:"LIST" help:"PCR banks to replay, if a later quote needs others than SHA-256 and those of --quote."`
-	FirmwareLog string `placeholder:"FILE" help:"The firmware's log (binary_bios_measurements), for boot rules."`
-	Cmdline     string `placeholder:"FILE" help:"The kernel's command line (/proc/cmdline), for a firmware log that holds only its digest."`
-	quoteFlags  `embed:""`
+	Host       string `required:"" placeholder:"ID" help:"The host's id."`
+	BootID     string `required:"" placeholder:"ID" help:"The boot's id (/proc/sys/kernel/random/boot_id)."`
+	BatchSize  int    `default:"1000" placeholder:"N" help:"Most records in a message (${default})."`
+	Banks      string `placeholder:"LIST" help:"PCR banks to replay, if a later quote needs others than SHA-256 and those of --quote."`
+	bootFlags  `embed:""`
+	quoteFlags `embed:""`
 
 	Kafka flags.Kafka `embed:""`
 }
@@ -50,6 +49,9 @@ func (c *sendCommand) Run(ctx context.Context) error {
 	cluster.ClientID = cmp.Or(cluster.ClientID, "imaflow-send")
 	evidence, err := c.evidence()
 	if err != nil {
+		return err
+	}
+	if err := c.addTo(&evidence); err != nil {
 		return err
 	}
 	upload, err := c.upload(&evidence)
@@ -91,10 +93,7 @@ func (c *sendCommand) upload(evidence *verify.Evidence) (ingest.Upload, error) {
 	} else if len(evidence.PCRValues) > 0 {
 		warn("--pcr-values is not sent without a quote")
 	}
-	var err error
-	if m.FirmwareLog, m.Cmdline, err = c.readBoot(); err != nil {
-		return ingest.Upload{}, err
-	}
+	m.FirmwareLog, m.Cmdline = evidence.FirmwareLog, evidence.Cmdline
 	banks := evidence.Banks()
 	if c.Banks != "" {
 		more, err := verify.ParseBanks(c.Banks)
@@ -108,18 +107,6 @@ func (c *sendCommand) upload(evidence *verify.Evidence) (ingest.Upload, error) {
 		m.Banks = []byte(banks.With(crypto.SHA256).String())
 	}
 	return ingest.Upload{Message: m, BatchRecords: c.BatchSize}, nil
-}
-
-func (c *sendCommand) readBoot() (firmwareLog, cmdline []byte, err error) {
-	if c.FirmwareLog != "" {
-		if firmwareLog, err = readSmallFile(c.FirmwareLog); err != nil {
-			return nil, nil, err
-		}
-	}
-	if c.Cmdline != "" {
-		cmdline, err = readSmallFile(c.Cmdline)
-	}
-	return firmwareLog, cmdline, err
 }
 
 // openTwice opens a log so that it can be read again, copying a pipe to a temporary file.

@@ -16,11 +16,18 @@ const shortList = 3
 
 func printVerdict(w io.Writer, report *verify.Report, evidence *verify.Evidence, all bool) {
 	fmt.Fprintln(w, headline(report, evidence))
+	if report.Records == 0 {
+		fmt.Fprintln(w, "No IMA log was given, so devices and files are not judged.")
+		printBoot(w, report.Boot)
+		printAnomalies(w, report.Anomalies, all)
+		return
+	}
 	fmt.Fprintf(w, "%s: %s, %s\n", count(report.Records, "record"), count(report.DMEvents, "device-mapper event"), count(report.Violations, "violation"))
 	printReplay(w, report, evidence)
 	if f := report.Files; f != nil {
 		fmt.Fprintf(w, "File rules: %d passed, %d failed\n", f.Passed, f.Failed)
 	}
+	printBoot(w, report.Boot)
 	printDevices(w, report.Devices, report.AttestedRecords > 0, all)
 	printLive(w, report.Live)
 	printAnomalies(w, report.Anomalies, all)
@@ -45,7 +52,11 @@ func printReplay(w io.Writer, report *verify.Report, evidence *verify.Evidence) 
 func headline(report *verify.Report, evidence *verify.Evidence) string {
 	var proof string
 	switch {
-	case report.AttestedRecords == report.Records:
+	case report.Records == 0 && report.Boot.Attested:
+		proof = "ATTESTED: the TPM's quote proves the firmware log"
+	case report.AttestedRecords > 0 && report.Boot != nil && !report.Boot.Attested:
+		proof = fmt.Sprintf("PARTLY ATTESTED: the TPM's quote covers %d of %d records, but not the firmware log", report.AttestedRecords, report.Records)
+	case report.AttestedRecords > 0 && report.AttestedRecords == report.Records:
 		proof = "ATTESTED: the TPM's quote covers the whole log"
 	case report.AttestedRecords > 0:
 		proof = fmt.Sprintf("PARTLY ATTESTED: the TPM's quote covers %d of %d records", report.AttestedRecords, report.Records)
@@ -56,7 +67,7 @@ func headline(report *verify.Report, evidence *verify.Evidence) string {
 	default:
 		proof = "NOT ATTESTED: no quote was given"
 	}
-	if report.AttestedRecords > 0 && !report.NonceChecked {
+	if (report.AttestedRecords > 0 || report.Boot != nil && report.Boot.Attested) && !report.NonceChecked {
 		proof += " (of unknown age: no nonce was given)"
 	}
 	var serious uint64
@@ -84,7 +95,7 @@ func printAnomalies(w io.Writer, anomalies []verify.Anomaly, all bool) {
 				continue
 			}
 			if seen[a.Kind]++; all || seen[a.Kind] <= shortList {
-				fmt.Fprintf(w, "%-8s %s, record %d\n         %s\n", a.Severity, a.Kind, a.Record, printable(a.Message))
+				fmt.Fprintf(w, "%-8s %s%s\n         %s\n", a.Severity, a.Kind, place(&a), printable(a.Message))
 			}
 		}
 		for _, kind := range slices.Sorted(maps.Keys(seen)) {
@@ -93,4 +104,12 @@ func printAnomalies(w io.Writer, anomalies []verify.Anomaly, all bool) {
 			}
 		}
 	}
+}
+
+// place names an anomaly's record, unless it is about the boot.
+func place(a *verify.Anomaly) string {
+	if a.Record == 0 || strings.HasPrefix(a.Kind, "firmware_log_") || a.Kind == "boot_rule_violated" {
+		return ""
+	}
+	return fmt.Sprintf(", record %d", a.Record)
 }

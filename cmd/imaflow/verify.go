@@ -17,7 +17,7 @@ func init() {
 }
 
 type verifyCommand struct {
-	Log string `arg:"" help:"A binary or ASCII IMA log, or - for standard input."`
+	Log *string `arg:"" optional:"" help:"A binary or ASCII IMA log, or - for standard input. It may be left out with --firmware-log."`
 
 	JSON             bool     `name:"json" help:"Print the whole report as one JSON object."`
 	All              bool     `help:"List every device and anomaly, removed devices too."`
@@ -28,11 +28,12 @@ type verifyCommand struct {
 	Label            []string `placeholder:"NAME=VALUE" help:"The host's labels that the policy's selectors see."`
 	Live             string   `placeholder:"FILE" help:"The devices' present status, from imaflow-agent live --once or dmsetup measure, to compare with the log."`
 	DuplicatesLogged bool     `help:"The kernel was built with CONFIG_IMA_DISABLE_HTABLE."`
+	bootFlags        `embed:""`
 	quoteFlags       `embed:""`
 }
 
 func (c *verifyCommand) Help() string {
-	return `Checks every digest, replays the PCRs, follows the device-mapper devices and applies the policy. With a key and a quote it says which records are attested.
+	return `Checks every digest, replays the PCRs, follows the device-mapper devices, reads the firmware log if one is given, and applies the policy. With a key and a quote it says which records are attested.
 
 Exits 0; 1 on an anomaly of high or critical severity; 2 on unusable input. Exit 0 alone does not mean attested: a script that needs that gives --require-attested.
 
@@ -61,12 +62,18 @@ func (c *verifyCommand) Run(empty program.EmptyFlags) (err error) {
 	if config.Evidence, err = c.evidence(); err != nil {
 		return err
 	}
+	if err := c.addTo(&config.Evidence); err != nil {
+		return err
+	}
 	if config.Key != nil && config.Quote == nil {
 		warn("--key is unused without --quote and --signature, so nothing is attested")
 	}
-	report, err := verifyLog(c.Log, config)
+	report, err := verifyGiven(c.Log, config)
 	if err != nil {
 		return err
+	}
+	if len(config.Cmdline) > 0 && !vouchesFor(report.Boot, config.Cmdline) {
+		warn("the firmware log does not vouch for the text of --cmdline, so that is ignored")
 	}
 	unmet := c.unmet(report, empty)
 

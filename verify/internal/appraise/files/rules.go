@@ -68,7 +68,7 @@ func (r *rule) passesAllOf(old *rule) bool {
 	if !slices.Equal(algorithms(r.deny), algorithms(old.deny)) && len(r.deny) > 0 {
 		return false
 	}
-	if k, o := r.keylime, old.keylime; k != nil && !(k.Buffers.Covers(o.Buffers) && k.Keyrings.Covers(o.Keyrings) && o.Keyrings.Covers(k.Keyrings)) {
+	if k, o := r.keylime, old.keylime; k != nil && (!k.Buffers.Covers(o.Buffers) || !k.Keyrings.Covers(o.Keyrings) || !o.Keyrings.Covers(k.Keyrings)) {
 		return false
 	}
 	return !slices.ContainsFunc(old.keys, func(key *imasig.Key) bool { return !slices.ContainsFunc(r.keys, key.Equal) })
