@@ -44,6 +44,7 @@ const (
 	headerLive
 	headerLiveQuote
 	headerLiveSignature
+	headerEnrolment
 	headerCount
 )
 
@@ -68,6 +69,7 @@ var headerSpecs = [headerCount]struct {
 	headerLive:          {"live", 256 << 10},
 	headerLiveQuote:     {"live-quote", 4096},
 	headerLiveSignature: {"live-signature", 4096},
+	headerEnrolment:     {"enrolment", 96 << 10},
 }
 
 // Message is one message on TopicLogs. Fields that it does not carry are nil.
@@ -87,13 +89,16 @@ type Message struct {
 	Beacon []byte
 	// PCRValues lists the quote's other PCRs, as "sha256:0=HEX,sha256:1=HEX".
 	PCRValues []byte
-	// Key is the TPM2B_PUBLIC of the quote's key, for trust on first use.
+	// Key is the TPM2B_PUBLIC of the quote's key, for trust on first use and to tell a new key from a forgery.
 	Key []byte
 	// FirmwareLog is binary_bios_measurements and Cmdline is /proc/cmdline, each plain or compressed.
 	FirmwareLog, Cmdline []byte
 	// Live is a report of the devices' present status, plain or compressed. LiveQuote and
 	// LiveSignature are a second quote, which binds it to Quote.
 	Live, LiveQuote, LiveSignature []byte
+	// Enrolment is the agent's offer of its keys, or its answer to a challenge. Such a message has
+	// no records and no quote.
+	Enrolment []byte
 
 	decoded []byte
 }
@@ -117,6 +122,7 @@ func (m *Message) Headers() []kafka.Header {
 		headerLive:          base64.StdEncoding.AppendEncode(nil, m.Live),
 		headerLiveQuote:     base64.StdEncoding.AppendEncode(nil, m.LiveQuote),
 		headerLiveSignature: base64.StdEncoding.AppendEncode(nil, m.LiveSignature),
+		headerEnrolment:     base64.StdEncoding.AppendEncode(nil, m.Enrolment),
 	}
 	headers := make([]kafka.Header, 0, headerCount)
 	for h, value := range values {
@@ -171,12 +177,16 @@ func (m *Message) decodeEvidence(text *[headerCount][]byte) error {
 	if (text[headerQuote] == nil) != (text[headerSignature] == nil) {
 		return errors.New("the quote and quote-signature headers must be sent together")
 	}
-	var quoteErr, signatureErr, nonceErr, keyErr error
+	if text[headerEnrolment] != nil && (text[headerQuote] != nil || len(m.Records) > 0) {
+		return errors.New("the enrolment header must be sent without records or a quote")
+	}
+	var quoteErr, signatureErr, nonceErr, keyErr, enrolmentErr error
 	m.Quote, quoteErr = m.decode(text, headerQuote, appendBase64)
 	m.Signature, signatureErr = m.decode(text, headerSignature, appendBase64)
 	m.Nonce, nonceErr = m.decode(text, headerNonce, hex.AppendDecode)
 	m.Key, keyErr = m.decode(text, headerKey, appendBase64)
-	return cmp.Or(quoteErr, signatureErr, nonceErr, keyErr)
+	m.Enrolment, enrolmentErr = m.decode(text, headerEnrolment, appendBase64)
+	return cmp.Or(quoteErr, signatureErr, nonceErr, keyErr, enrolmentErr)
 }
 
 func (m *Message) decodeAttachments(text *[headerCount][]byte) error {

@@ -3,6 +3,8 @@ package control
 import (
 	"crypto/sha256"
 	"encoding/hex"
+
+	"github.com/imaflow/imaflow/ingest/internal/enrol"
 )
 
 const (
@@ -18,6 +20,11 @@ type bulletin struct {
 	Resend  []string `json:"resend,omitempty"`
 	// FirmwareLog has tags like those of Resend. Agents that do not know the field ignore it.
 	FirmwareLog []string `json:"firmware_log,omitempty"`
+	// Enrols says that the processors list endorsement keys, so that a new host may soon be asked for its own.
+	Enrols bool `json:"enrols,omitempty"`
+	// Offer has the tags of the hosts that are to offer their keys.
+	Offer      []string           `json:"offer,omitempty"`
+	Challenges []*enrol.Challenge `json:"challenges,omitempty"`
 }
 
 // Requests are what processors ask of one boot of one host.
@@ -26,6 +33,8 @@ type Requests struct {
 	Resend bool
 	// FirmwareLog asks for the firmware log and the kernel's command line.
 	FirmwareLog bool
+	// Offer asks for the host's keys, to enrol it.
+	Offer bool
 }
 
 // resendTag names one boot of one host in few bytes, and without showing the fleet its id.

@@ -180,11 +180,11 @@ func TestBeaconAgeDoesNotRestOnTheHostsClock(t *testing.T) {
 	s := c.subscribe("a", Position{})
 	// To a host whose clock is a day ahead, every beacon looks a day old.
 	dayOld := string(NewBeacon(secret, time.Now().Add(-24*time.Hour)))
-	c.check(c.write(t.Context(), 0, dayOld, nil))
+	c.check(c.write(t.Context(), 0, dayOld, nil, nil))
 	if c.asked(s, "1"); s.Beacon(time.Hour) != nil {
 		t.Error("a beacon found lying in the topic is used whatever its age")
 	}
-	c.check(c.write(t.Context(), 0, dayOld, nil))
+	c.check(c.write(t.Context(), 0, dayOld, nil, nil))
 	for _, junk := range []string{"junk", `{"version":2,"beacon":"` + string(NewBeacon(secret, time.Now())) + `"}`, `{"version":1,"beacon":"x"}`} {
 		c.check(c.topic.Append(t.Context(), 0, kafka.Message{Value: []byte(junk)}))
 	}

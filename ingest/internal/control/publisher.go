@@ -12,6 +12,7 @@ import (
 	"github.com/segmentio/kafka-go"
 
 	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/internal/enrol"
 	"github.com/imaflow/imaflow/ingest/internal/topic"
 )
 
@@ -23,6 +24,9 @@ const (
 
 // Publisher is a processor's side of the control topic.
 type Publisher struct {
+	// Enrols tells hosts that endorsement keys are listed. It must be set before Run.
+	Enrols bool
+
 	topic  *topic.Topic
 	secret []byte
 
@@ -30,6 +34,11 @@ type Publisher struct {
 	// waiting holds the boot that each wish is about, and order those wishes, oldest first.
 	waiting map[wish]string
 	order   []wish
+
+	notices notices
+	// paces has one for each partition. Only Publish uses it, and now, which tests replace.
+	paces []pace
+	now   func() time.Time
 }
 
 // wish is one thing that is wanted of a host: its firmware log, or else a resend.
@@ -44,6 +53,7 @@ func NewPublisher(cluster ingest.Cluster, secret []byte) *Publisher {
 		topic:   topic.Open(cluster.Brokers, cluster.Transport(), cluster.Topics().Control),
 		secret:  secret,
 		waiting: make(map[wish]string),
+		now:     time.Now,
 	}
 }
 
@@ -55,6 +65,12 @@ func (p *Publisher) Resend(host, bootID string) { p.queue(request{wish{host: hos
 func (p *Publisher) WantFirmwareLog(host, bootID string) {
 	p.queue(request{wish{host: host, firmwareLog: true}, bootID})
 }
+
+// WantOffer queues a request that the host offer its keys, as Resend does.
+func (p *Publisher) WantOffer(host string) { p.notices.add(notice{host: host}) }
+
+// Challenge queues the reply to a host's offer.
+func (p *Publisher) Challenge(host string, c *enrol.Challenge) { p.notices.add(notice{host, c}) }
 
 func (p *Publisher) queue(r request) {
 	p.mu.Lock()
@@ -106,19 +122,43 @@ func (p *Publisher) Publish(ctx context.Context, everywhere bool) error {
 		return err
 	}
 	beacon := string(NewBeacon(p.secret, time.Now()))
-	var failures []error
+	room, err := p.roomForNotices(ctx, partitions)
+	failures, notices := []error{err}, p.notices.take(room)
 	for partition, requests := range p.take(partitions) {
-		if len(requests) == 0 && !everywhere {
+		if len(requests)+len(notices[partition]) == 0 && !everywhere {
 			continue
 		}
-		if err := p.write(ctx, partition, beacon, requests); err != nil {
+		if err := p.write(ctx, partition, beacon, requests, notices[partition]); err != nil {
 			failures = append(failures, err)
 			for _, r := range requests {
 				p.queue(r)
 			}
+			for _, n := range notices[partition] {
+				p.notices.add(n)
+			}
 		}
 	}
 	return errors.Join(failures...)
+}
+
+// roomForNotices returns the bytes that each partition can take now.
+func (p *Publisher) roomForNotices(ctx context.Context, partitions int) ([]int, error) {
+	room := make([]int, partitions)
+	if p.notices.empty() {
+		return room, nil
+	}
+	if len(p.paces) != partitions {
+		p.paces = make([]pace, partitions)
+	}
+	var failures []error
+	for partition := range room {
+		if _, end, err := p.topic.Bounds(ctx, partition); err != nil {
+			failures = append(failures, err)
+		} else {
+			room[partition] = p.paces[partition].room(end, p.now())
+		}
+	}
+	return room, errors.Join(failures...)
 }
 
 type request struct {
@@ -126,8 +166,15 @@ type request struct {
 	bootID string
 }
 
-func (p *Publisher) write(ctx context.Context, partition int, beacon string, requests []request) error {
-	b := bulletin{Version: bulletinVersion, Beacon: beacon}
+func (p *Publisher) write(ctx context.Context, partition int, beacon string, requests []request, notices []notice) error {
+	b := bulletin{Version: bulletinVersion, Beacon: beacon, Enrols: p.Enrols}
+	for _, n := range notices {
+		if n.challenge == nil {
+			b.Offer = append(b.Offer, offerTag(n.host))
+		} else {
+			b.Challenges = append(b.Challenges, n.challenge)
+		}
+	}
 	for _, r := range requests {
 		if tag := resendTag(r.host, r.bootID); r.firmwareLog {
 			b.FirmwareLog = append(b.FirmwareLog, tag)
@@ -145,7 +192,7 @@ func (p *Publisher) write(ctx context.Context, partition int, beacon string, req
 func (p *Publisher) idle() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return len(p.order) == 0
+	return len(p.order) == 0 && p.notices.empty()
 }
 
 // take removes from the queue as many of the oldest requests as one bulletin a partition holds.

@@ -7,14 +7,17 @@ import (
 	"time"
 
 	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/internal/enrol"
 	"github.com/imaflow/imaflow/ingest/internal/topic"
 )
 
-// A poll is one fetch of the newest bulletins, whatever lies before them. That bounds its cost
+// A poll fetches the newest bulletins, whatever lies before them. That bounds its cost
 // however large the fleet. A request that falls outside is made again while its stream is broken.
 const (
 	window      = 32
 	windowBytes = 192 << 10
+	// maxFetches lets a host that starts while a fleet is enrolling catch up in one poll.
+	maxFetches = 6
 )
 
 // Position is a place in the control topic.
@@ -33,6 +36,11 @@ type Subscriber struct {
 
 	beacon []byte
 	issued time.Time
+
+	enrols bool
+	// awaited holds the tags of the challenges that the host can answer, and challenge the last that came.
+	awaited   []string
+	challenge *enrol.Challenge
 }
 
 // NewSubscriber returns a subscriber that takes the requests before answered as dealt with.
@@ -56,6 +64,27 @@ func (s *Subscriber) Beacon(maxAge time.Duration) []byte {
 	return s.beacon
 }
 
+// Enrols reports whether the processors list endorsement keys.
+func (s *Subscriber) Enrols() bool { return s.enrols }
+
+// Await makes Poll keep the challenges with these tags.
+func (s *Subscriber) Await(tags []string) { s.awaited = tags }
+
+// TakeChallenge returns the newest challenge that has come since the last call, or nil.
+func (s *Subscriber) TakeChallenge() *enrol.Challenge {
+	c := s.challenge
+	s.challenge = nil
+	return c
+}
+
+func (s *Subscriber) keepChallenge(challenges []*enrol.Challenge) {
+	for _, c := range challenges {
+		if c != nil && slices.Contains(s.awaited, c.Tag) {
+			s.challenge = c
+		}
+	}
+}
+
 // Poll reads what is new, and returns what it asks of this boot.
 func (s *Subscriber) Poll(ctx context.Context, bootID string) (asked Requests, err error) {
 	started := time.Now()
@@ -76,8 +105,8 @@ func (s *Subscriber) Poll(ctx context.Context, bootID string) (asked Requests, e
 		// The last bulletin is wanted for its beacon, even if it was read before a restart.
 		from = max(first, min(from, end-1))
 	}
-	if from < end {
-		tag, unread := resendTag(s.host, bootID), s.next.Offset
+	tag, unread := resendTag(s.host, bootID), s.next.Offset
+	for fetches := 0; from < end && fetches < maxFetches; fetches++ {
 		err = s.topic.Read(ctx, partition, from, windowBytes, func(offset int64, value []byte) {
 			s.next.Offset = offset + 1
 			var b bulletin
@@ -85,11 +114,17 @@ func (s *Subscriber) Poll(ctx context.Context, bootID string) (asked Requests, e
 				return
 			}
 			s.keep([]byte(b.Beacon), offset >= unread)
-			if offset >= unread {
+			if s.enrols = b.Enrols; offset >= unread {
+				asked.Offer = asked.Offer || slices.Contains(b.Offer, offerTag(s.host))
+				s.keepChallenge(b.Challenges)
 				asked.Resend = asked.Resend || slices.Contains(b.Resend, tag)
 				asked.FirmwareLog = asked.FirmwareLog || slices.Contains(b.FirmwareLog, tag)
 			}
 		})
+		if err != nil || s.next.Offset <= from {
+			break
+		}
+		from = s.next.Offset
 	}
 	if err == nil && s.next.Offset >= end {
 		s.polled = started
