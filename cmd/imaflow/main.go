@@ -18,7 +18,7 @@ var commandGroups = []struct {
 	{"Try it", []string{"demo", "dev"}},
 	{"One log", []string{"verify", "decode", "policy", "allowlist"}},
 	{"A fleet", []string{"run", "status", "serve", "query", "alerts", "send"}},
-	{"This machine", []string{"bench"}},
+	{"This machine", []string{"ek", "bench"}},
 }
 
 // commands is filled by each command's file.

@@ -14,8 +14,6 @@ import (
 	"encoding/pem"
 	"fmt"
 	"math/big"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -171,21 +169,27 @@ func TestChains(t *testing.T) {
 }
 
 func TestRealVendors(t *testing.T) {
-	dir := filepath.Join(fixture.PublicLogs(t), "trust")
 	var expected struct {
 		Samples []struct {
-			File, Note  string
+			File        string
+			Authorities []string `json:"ca_files"`
 			Chains      bool
 			Expires     string `json:"chain_expires"`
 			Fingerprint string `json:"spki_sha256"`
 		} `json:"ek_certificates"`
 	}
-	if err := json.Unmarshal(must(os.ReadFile(filepath.Join(dir, "expected.json"))), &expected); err != nil || len(expected.Samples) == 0 {
+	if err := json.Unmarshal(fixture.Public(t, "trust/expected.json"), &expected); err != nil || len(expected.Samples) == 0 {
 		t.Fatal("no samples: ", err)
 	}
-	roots := must(ek.ReadRoots(os.DirFS(filepath.Join(dir, "ca"))))
+	dir := make(fstest.MapFS)
 	for _, sample := range expected.Samples {
-		got, err := ek.Parse(must(os.ReadFile(filepath.Join(dir, sample.File))))
+		for _, name := range sample.Authorities {
+			dir[name] = &fstest.MapFile{Data: fixture.Public(t, "trust/"+name)}
+		}
+	}
+	roots := must(ek.ReadRoots(dir))
+	for _, sample := range expected.Samples {
+		got, err := ek.Parse(fixture.Public(t, "trust/"+sample.File))
 		if err != nil || got[0].Fingerprint.String() != sample.Fingerprint {
 			t.Errorf("%s: %v", sample.File, err)
 			continue

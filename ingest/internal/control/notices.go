@@ -23,6 +23,11 @@ const (
 	// maxChallenges is for one host: a stranger's offers under its name must not fill the queue.
 	maxChallenges = 4
 	maxNotices    = 1 << 16
+
+	// Each quote that lacks a key brings a request. Where more than fewHosts lack one, each is
+	// asked only once in an askInterval.
+	fewHosts    = 64
+	askInterval = 30 * time.Second
 )
 
 // notice is a challenge for a host, or with none a request that it offer its keys.
@@ -49,6 +54,25 @@ type notices struct {
 	order []notice
 	// tags holds what is queued for each host: each challenge's tag, and "" for a request.
 	tags map[string][]string
+	// asked holds the hosts that have been asked for an offer since askedSince.
+	asked      map[string]struct{}
+	askedSince time.Time
+}
+
+func (q *notices) ask(host string, now time.Time) {
+	q.mu.Lock()
+	if q.asked == nil || now.Sub(q.askedSince) >= askInterval {
+		q.asked, q.askedSince = make(map[string]struct{}), now
+	}
+	_, again := q.asked[host]
+	due := len(q.asked) <= fewHosts || !again && len(q.asked) < maxNotices
+	if due {
+		q.asked[host] = struct{}{}
+	}
+	q.mu.Unlock()
+	if due {
+		q.add(notice{host: host})
+	}
 }
 
 // add drops what is queued already or has no room. A host that is not enrolled is asked again.

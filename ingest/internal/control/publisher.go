@@ -36,7 +36,7 @@ type Publisher struct {
 	order   []wish
 
 	notices notices
-	// paces has one for each partition. Only Publish uses it, and now, which tests replace.
+	// paces has one for each partition. Only Publish uses it.
 	paces []pace
 	now   func() time.Time
 }
@@ -67,7 +67,7 @@ func (p *Publisher) WantFirmwareLog(host, bootID string) {
 }
 
 // WantOffer queues a request that the host offer its keys, as Resend does.
-func (p *Publisher) WantOffer(host string) { p.notices.add(notice{host: host}) }
+func (p *Publisher) WantOffer(host string) { p.notices.ask(host, p.now()) }
 
 // Challenge queues the reply to a host's offer.
 func (p *Publisher) Challenge(host string, c *enrol.Challenge) { p.notices.add(notice{host, c}) }
