@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/imaflow/imaflow/decode"
+	"github.com/imaflow/imaflow/sink/internal/rows"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -159,11 +160,15 @@ func benchmarkSmallFlush(b *testing.B, d *database) {
 }
 
 // BenchmarkQuestions times each question on a fleet of IMAFLOW_BENCH_EVENTS events. Each host has
-// 101 events, four lasting devices and a month of history, and every tenth as many measurements.
+// 101 events in its present boot, four lasting devices and a month of history, and every tenth as
+// many measurements. Before that each had IMAFLOW_BENCH_PAST_BOOTS boots of 8 events, which come on top.
 func BenchmarkQuestions(b *testing.B) {
 	events, err := strconv.Atoi(cmp.Or(os.Getenv("IMAFLOW_BENCH_EVENTS"), "10000000"))
 	must(b, err)
+	pastBoots, err := strconv.Atoi(cmp.Or(os.Getenv("IMAFLOW_BENCH_PAST_BOOTS"), "1"))
+	must(b, err)
 	d := newDatabase(b)
+	addPastBoots(d, events/101+1, pastBoots)
 	hash := fillFleet(d, events/101+1)
 	b.Run("storage", func(b *testing.B) {
 		perEvent, err := strconv.ParseFloat(d.text(`SELECT sum(total_bytes) / sumIf(total_rows, name = 'event_rows')
@@ -196,6 +201,28 @@ func (d *database) serverMilliseconds() float64 {
 	return total
 }
 
+// listed serves as a host's present devices.
+type listed []*verify.DeviceState
+
+func (l listed) ListDevices(each func(*verify.DeviceState)) bool {
+	for _, d := range l {
+		each(d)
+	}
+	return true
+}
+
+// boot reports the four lasting devices of a host's new stream, and returns them with the last record.
+func (w workload) boot(out verify.Observer, o verify.Origin, digest string) (devices listed, last uint64) {
+	for _, l := range []life{
+		w.life(0, "root", w.verity(digest), false), w.life(1, "data", fullCrypt, false),
+		w.life(2, "swap", fullCrypt, false), w.life(3, "home", linear("253:1"), false),
+	} {
+		last = l.report(out, o, last)
+		devices = append(devices, l.state)
+	}
+	return devices, last
+}
+
 // fillFleet returns the hash of a file that one host ran. Its few, large flushes spare the server
 // most merges. The last days stay unmerged, so that the views have overlapping parts to collapse,
 // as they do under a running processor.
@@ -203,6 +230,7 @@ func fillFleet(d *database, hosts int) (hash string) {
 	const steps, stepsAFlush, unmergedSteps = 31, 9, 3
 	w, now := newWorkload(), time.Now()
 	image, origins, records := w.hex(32), make([]verify.Origin, hosts), make([]uint64, hosts)
+	devices, editions := make([]listed, hosts), make([]uint32, hosts)
 	content := &decode.Content{Algorithm: []byte("sha256"), Digest: make([]byte, 32)}
 	for step := range uint64(steps) {
 		flushes := step%stepsAFlush == 0 || step >= steps-unmergedSteps
@@ -223,10 +251,7 @@ func fillFleet(d *database, hosts int) (hash string) {
 				if i%1000 == 0 {
 					digest = w.hex(32)
 				}
-				last = w.life(0, "root", w.verity(digest), false).report(d, *o, last)
-				last = w.life(1, "data", fullCrypt, false).report(d, *o, last)
-				last = w.life(2, "swap", fullCrypt, false).report(d, *o, last)
-				last = w.life(3, "home", linear("253:1"), false).report(d, *o, last)
+				devices[i], last = w.boot(d, *o, digest)
 			}
 			last = w.churn(4+step).report(d, *o, last)
 			for n := last - records[i]; n > 0 && i%10 == 0; n-- {
@@ -244,7 +269,13 @@ func fillFleet(d *database, hosts int) (hash string) {
 			}
 			if flushes {
 				d.attest(*o, 10, last)
-				d.hosts.Append(s, nil)
+				listing := verify.Listing{Stream: o.Stream, Edition: uint32(last), Attested: true}
+				// A tenth of the fleet changes its list in each flush that stays unmerged.
+				if step == steps-unmergedSteps-1 || step >= steps-unmergedSteps && i%10 == 0 {
+					d.present.Append(s, listing, devices[i])
+					editions[i] = listing.Edition
+				}
+				d.hosts.AppendTied(s, rows.Ties{Edition: editions[i]}, nil)
 			}
 		}
 		if flushes {
@@ -252,4 +283,18 @@ func fillFleet(d *database, hosts int) (hash string) {
 		}
 	}
 	return hex.EncodeToString(content.Digest)
+}
+
+func addPastBoots(d *database, hosts, boots int) {
+	w := workload{rand.NewChaCha8([32]byte{1})}
+	for boot := range boots {
+		at, image := time.Now().AddDate(0, -2-boots+boot, 0), w.hex(32)
+		for i := range hosts {
+			o := origin(fmt.Sprintf("host-%06d", i), w.Uint64())
+			o.BootID, o.Time = w.hex(18), at
+			_, last := w.boot(d, o, image)
+			d.attest(o, 10, last)
+		}
+		d.flush()
+	}
 }

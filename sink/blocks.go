@@ -18,9 +18,11 @@ type blocks struct {
 	resolved     *rows.ResolvedFindings
 	changes      *rows.VerdictChanges
 	verdicts     *rows.Verdicts
+	present      *rows.Present
 	hosts        *rows.Hosts
+	bases        *rows.Bases
 
-	// order is that of a flush. The first rowCount blocks hold rows, and the others state.
+	// order is that of a flush. The first rowCount blocks hold rows, the last one bases, and the others state.
 	order    []*column.Block
 	rowCount int
 }
@@ -38,7 +40,9 @@ func newBlocks(access *schema.Access) *blocks {
 		resolved:     rows.NewResolvedFindings(),
 		changes:      rows.NewVerdictChanges(),
 		verdicts:     rows.NewVerdicts(),
-		hosts:        rows.NewHosts(verdicts),
+		hosts:        rows.NewHosts(verdicts, access.HasPart("present")),
+		present:      rows.NewPresent(),
+		bases:        rows.NewBases(),
 	}
 	// A watermark follows the rows it attests, or a device's older state would for a moment pass
 	// for the newest attested one.
@@ -57,11 +61,13 @@ func newBlocks(access *schema.Access) *blocks {
 	b.order = append(b.order,
 		&b.verdicts.Block,
 		&b.changes.Block,
+		&b.present.Block,
 		&b.hosts.Block,
 	)
+	b.order = append(b.order, &b.bases.Block)
 	return b
 }
 
 func (b *blocks) all() []*column.Block         { return b.order }
 func (b *blocks) rowBlocks() []*column.Block   { return b.order[:b.rowCount] }
-func (b *blocks) stateBlocks() []*column.Block { return b.order[b.rowCount:] }
+func (b *blocks) stateBlocks() []*column.Block { return b.order[b.rowCount : len(b.order)-1] }

@@ -3,7 +3,6 @@ package sink
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/ClickHouse/ch-go"
 
@@ -13,9 +12,6 @@ import (
 	"github.com/imaflow/imaflow/sink/internal/schema"
 	"github.com/imaflow/imaflow/verify"
 )
-
-// maxKeptScratch is well above an ordinary checkpoint. One large host must not cost its size for ever.
-const maxKeptScratch = 1 << 20
 
 // columnBuffer holds one column block a table, and a connection of its own.
 type columnBuffer struct {
@@ -46,21 +42,6 @@ func (b *columnBuffer) Device(d *verify.DeviceState)  { b.devices.Append(d) }
 func (b *columnBuffer) Watermark(w *verify.Watermark) { b.watermarks.Append(w) }
 func (b *columnBuffer) Anomaly(a *verify.Anomaly)     { b.anomalies.Append(a) }
 func (b *columnBuffer) Resend(_, _ string)            {}
-
-func (b *columnBuffer) Checkpoint(h *verify.Host) {
-	verdict := h.Verdict()
-	b.CheckpointSince(h, &verdict, new(VerdictMemo))
-}
-
-func (b *columnBuffer) CheckpointSince(h *verify.Host, v *verify.Verdict, memo *VerdictMemo) {
-	status := h.Status()
-	digest := b.addVerdict(v, status.Version, memo, time.Now())
-	b.checkpoint = h.AppendCheckpoint(b.checkpoint[:0])
-	b.hosts.AppendJudged(&status, v.ValidUntil, digest, b.checkpoint)
-	if cap(b.checkpoint) > maxKeptScratch {
-		b.checkpoint = nil
-	}
-}
 
 func (b *columnBuffer) Size() int {
 	total := 0

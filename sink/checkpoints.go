@@ -1,85 +1,101 @@
 package sink
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 
-	"github.com/ClickHouse/ch-go"
-	"github.com/ClickHouse/ch-go/proto"
-
-	"github.com/imaflow/imaflow/sink/internal/native"
+	"github.com/imaflow/imaflow/verify"
 )
 
-// The server cuts an answer into blocks by rows alone, and a block is held whole. So the first
-// query gives only the size of a large checkpoint, and later ones ask for a block's bytes of those.
-const (
-	checkpointBlockRows  = 1024
-	checkpointBlockBytes = 32 << 20
-	smallCheckpoint      = checkpointBlockBytes / checkpointBlockRows
-)
+// maxPreloaded bounds the renewals that wait for their bases in one call of Preload.
+const maxPreloaded = 64 << 20
 
-type largeCheckpoint struct {
-	host string
-	size uint64
-}
+// Found is given a host's newest checkpoint, which is valid only during the call, and what the store
+// holds of that host. It must not use the store.
+type Found func(host string, checkpoint []byte, memo CheckpointMemo) error
 
 // Checkpoints implements Store.
 func (c *ClickHouse) Checkpoints(ctx context.Context, hosts []string, found func(host string, checkpoint []byte) error) error {
-	large, err := c.readCheckpoints(ctx, hosts, fmt.Sprintf("if(size > %d, '', checkpoint)", smallCheckpoint), found)
-	for err == nil && len(large) > 0 {
-		var group []string
-		for size := uint64(0); len(large) > 0 && (size == 0 || size+large[0].size <= checkpointBlockBytes); large = large[1:] {
-			group, size = append(group, large[0].host), size+large[0].size
+	return c.Load(ctx, hosts, func(host string, checkpoint []byte, _ CheckpointMemo) error { return found(host, checkpoint) })
+}
+
+// Load is Checkpoints for those who write with a RenewalBuffer.
+func (c *ClickHouse) Load(ctx context.Context, hosts []string, found Found) error {
+	wanted := make([]storedKey, len(hosts))
+	for i, host := range hosts {
+		wanted[i].host = host
+	}
+	j := newJoiner(found)
+	if err := c.readAll(ctx, hostTable, wanted, j.takeRow); err != nil {
+		return err
+	}
+	wanted = wanted[:0]
+	for key := range j.renewals {
+		wanted = append(wanted, key)
+	}
+	if err := c.readAll(ctx, baseTable, wanted, j.takeBase); err != nil {
+		return err
+	}
+	// What is left has lost its base. It cannot be restored, and must not pass for a new host.
+	for key, renewal := range j.renewals {
+		if err := found(key.host, renewal, CheckpointMemo{}); err != nil {
+			return err
 		}
-		_, err = c.readCheckpoints(ctx, group, "checkpoint", found)
+	}
+	return nil
+}
+
+// Preload is Load for up to limit hosts of these partitions, in two reads however many they are. It
+// leaves out some: those that are silent, and those whose checkpoint is large or has lost its base.
+func (c *ClickHouse) Preload(ctx context.Context, partitions []int32, limit int, found Found) error {
+	if len(partitions) == 0 {
+		return nil
+	}
+	j, inPartitions := newJoiner(found), "kafka_partition IN ("+sqlList(partitions)+")"
+	_, err := c.read(ctx, hostTable, selection{condition: fmt.Sprintf("%s AND status != 'silent' LIMIT %d", inPartitions, limit)},
+		func(key storedKey, stored []byte) error {
+			if j.size > maxPreloaded {
+				return nil
+			}
+			return j.takeRow(key, stored)
+		})
+	if err == nil && len(j.renewals) > 0 {
+		_, err = c.read(ctx, baseTable, selection{condition: inPartitions}, j.takeBase)
 	}
 	return err
 }
 
-// readCheckpoints returns the checkpoints that the expression leaves out.
-func (c *ClickHouse) readCheckpoints(ctx context.Context, hosts []string, expression string, found func(string, []byte) error) ([]largeCheckpoint, error) {
-	if len(hosts) == 0 {
-		return nil, nil
+// A joiner makes checkpoints of what the hosts' rows hold, and then of their bases.
+type joiner struct {
+	found    Found
+	renewals map[storedKey][]byte
+	size     int
+	joined   []byte
+}
+
+func newJoiner(found Found) *joiner { return &joiner{found: found, renewals: map[storedKey][]byte{}} }
+
+func (j *joiner) takeRow(key storedKey, stored []byte) error {
+	if !verify.IsRenewal(stored) {
+		return j.found(key.host, stored, CheckpointMemo{})
 	}
-	var (
-		wanted, host, content proto.ColStr
-		size                  proto.ColUInt64
-		large                 []largeCheckpoint
-	)
-	wanted.AppendArr(hosts)
-	// The connection may run the query twice, and must not take found's error for its own.
-	seen := make(map[string]bool, len(hosts))
-	var refused error
-	query := ch.Query{
-		Body:          "SELECT host, length(checkpoint) AS size, " + expression + " AS content FROM host_rows FINAL WHERE host IN wanted",
-		ExternalTable: "wanted",
-		ExternalData:  []proto.InputColumn{{Name: "host", Data: &wanted}},
-		Settings:      []ch.Setting{ch.SettingInt("max_block_size", checkpointBlockRows)},
-		Result:        proto.Results{{Name: "host", Data: &host}, {Name: "size", Data: &size}, {Name: "content", Data: &content}},
-		OnResult: func(context.Context, proto.Block) error {
-			for i := 0; i < host.Rows() && refused == nil; i++ {
-				id := host.Row(i)
-				if seen[id] {
-					continue
-				}
-				seen[id] = true
-				if checkpoint := content.RowBytes(i); uint64(len(checkpoint)) == size[i] {
-					refused = found(id, checkpoint)
-				} else {
-					large = append(large, largeCheckpoint{id, size[i]})
-				}
-			}
-			return nil
-		},
+	j.renewals[key] = bytes.Clone(stored)
+	j.size += len(stored)
+	return nil
+}
+
+func (j *joiner) takeBase(key storedKey, base []byte) error {
+	renewal, wanted := j.renewals[key]
+	if !wanted {
+		return nil
 	}
-	err := c.with(ctx, "read checkpoints", func(conn *native.Conn) error {
-		if err := c.catchUp(ctx, conn, "host_rows"); err != nil {
-			return err
-		}
-		return conn.Do(ctx, query)
-	})
-	if refused != nil {
-		return nil, refused
+	delete(j.renewals, key)
+	var fits bool
+	if j.joined, fits = verify.AppendRenewed(j.joined[:0], base, renewal); !fits {
+		// A worker wrote the renewal after it had lost the host, or it was read just before the base
+		// was replaced. Either way the base is the owner's, and is a whole checkpoint.
+		return j.found(key.host, base, CheckpointMemo{})
 	}
-	return large, err
+	return j.found(key.host, j.joined, CheckpointMemo{base: verify.BaseOf(base), listedOnLoad: true})
 }

@@ -20,6 +20,8 @@ GRANT SELECT ON imaflow.dm_targets TO imaflow_analyst;
 GRANT SELECT ON imaflow.devices TO imaflow_analyst;
 GRANT SELECT ON imaflow.devices_latest TO imaflow_analyst;
 GRANT SELECT ON imaflow.live_devices TO imaflow_analyst;
+GRANT SELECT ON imaflow.present_devices TO imaflow_analyst;
+GRANT SELECT ON imaflow.present_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.hosts TO imaflow_analyst;
 GRANT SELECT ON imaflow.anomalies TO imaflow_analyst;
 GRANT SELECT ON imaflow.measurements TO imaflow_analyst;
@@ -30,7 +32,7 @@ GRANT SELECT ON imaflow.measurement_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.watermark_rows TO imaflow_analyst;
 GRANT SELECT(host, version, boot_id, generation, stream, records, attested_records, doubtful, pending_boot_id, status,
     last_seen, quoted, fresh, key_source, key_fingerprint, kafka_partition, kafka_offset, deadline,
-    valid_until, verdict_digest) ON imaflow.host_rows TO imaflow_analyst;
+    valid_until, verdict_digest, edition) ON imaflow.host_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.file_failures TO imaflow_analyst;
 GRANT SELECT ON imaflow.file_failure_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.host_deadlines TO imaflow_analyst;

@@ -22,12 +22,13 @@ type Hosts struct {
 	offset                                               column.Int64
 	validUntil                                           column.Time
 	verdictDigest                                        column.UInt64
-	verdicts                                             bool
+	edition                                              column.UInt32
+	verdicts, present                                    bool
 }
 
-// NewHosts returns an empty block. With verdicts, it has the columns of that part of the schema.
-func NewHosts(verdicts bool) *Hosts {
-	c := &Hosts{Block: column.Block{Table: "host_rows"}, verdicts: verdicts}
+// NewHosts returns an empty block. With verdicts or present, it has the columns of that part of the schema.
+func NewHosts(verdicts, present bool) *Hosts {
+	c := &Hosts{Block: column.Block{Table: "host_rows"}, verdicts: verdicts, present: present}
 	c.Add("host", &c.host)
 	c.Add("version", &c.version)
 	c.Add("boot_id", &c.bootID)
@@ -51,19 +52,32 @@ func NewHosts(verdicts bool) *Hosts {
 		c.Add("valid_until", &c.validUntil)
 		c.Add("verdict_digest", &c.verdictDigest)
 	}
+	if present {
+		c.Add("edition", &c.edition)
+	}
 	return c
 }
 
-// Append adds a row that vouches for no verdict.
-func (c *Hosts) Append(s *verify.HostStatus, checkpoint []byte) {
-	c.AppendJudged(s, time.Time{}, 0, checkpoint)
+// Ties name the rows of other tables that go with a host's row.
+type Ties struct {
+	// The verdict with that digest holds until ValidUntil.
+	ValidUntil    time.Time
+	VerdictDigest uint64
+	// Edition is that of the list of present devices.
+	Edition uint32
 }
 
-// AppendJudged adds a row which says that the verdict with that digest holds until then.
-func (c *Hosts) AppendJudged(s *verify.HostStatus, validUntil time.Time, verdictDigest uint64, checkpoint []byte) {
+// Append adds a row that is tied to no other.
+func (c *Hosts) Append(s *verify.HostStatus, checkpoint []byte) { c.AppendTied(s, Ties{}, checkpoint) }
+
+// AppendTied adds a row.
+func (c *Hosts) AppendTied(s *verify.HostStatus, ties Ties, checkpoint []byte) {
 	if c.verdicts {
-		c.validUntil.Append(validUntil)
-		c.verdictDigest.Append(verdictDigest)
+		c.validUntil.Append(ties.ValidUntil)
+		c.verdictDigest.Append(ties.VerdictDigest)
+	}
+	if c.present {
+		c.edition.Append(ties.Edition)
 	}
 	c.host.AppendString(s.Host)
 	c.version.Append(s.Version)

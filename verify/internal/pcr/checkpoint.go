@@ -27,7 +27,9 @@ func (r *Replay) Encode(w *wire.Writer) {
 		w.Count(Slot(l.bank))
 		w.Count(int(l.mode))
 		w.Fixed(l.base)
-		w.Fixed(l.head)
+		if len(r.trail) > 0 {
+			w.Fixed(l.head)
+		}
 		w.Fixed(l.trail)
 	}
 }
@@ -52,7 +54,11 @@ func (r *Replay) Decode(in *wire.Reader) {
 		l.bank = Hashes[in.Count(len(Hashes)-1)]
 		l.mode = mode(in.Count(int(paddedViolations)))
 		l.base = slices.Clone(in.Fixed(len(r.registers) * l.bank.Size()))
-		l.head = slices.Clone(in.Fixed(len(r.registers) * l.bank.Size()))
+		if len(r.trail) > 0 || in.Version == 1 {
+			l.head = slices.Clone(in.Fixed(len(r.registers) * l.bank.Size()))
+		} else {
+			l.head = slices.Clone(l.base)
+		}
 		l.trail = slices.Clone(in.Fixed(len(r.trail) * l.bank.Size()))
 	}
 }

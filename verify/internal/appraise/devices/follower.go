@@ -45,6 +45,7 @@ func (f *follower) Begin(v *attest.Visit) bool {
 		f.state = &state{policy: f.hostRules.rules.Fingerprint(), rulesDue: true}
 		v.Stream.Sections.Add(appraise.Devices, f.state)
 	}
+	f.state.visited, f.state.duplicatesLogged = true, f.workspace.DuplicatesLogged
 	f.event.Origin = v.Origin()
 	f.events.visit, f.events.state, f.events.judge = v, f.state, f.hostRules.judge(v.Host)
 	return true

@@ -30,6 +30,9 @@ type state struct {
 	standing []uint64
 	// ofLoad holds the keys of the latest load's causes, which its later pieces do not repeat.
 	ofLoad []uint64
+
+	// These are not in checkpoints. Once an engine has visited, duplicatesLogged is its setting.
+	visited, duplicatesLogged bool
 }
 
 type tracker struct {
