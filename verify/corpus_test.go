@@ -163,7 +163,7 @@ func TestNoDeviceOfAnExcerptIsCertain(t *testing.T) {
 func TestOldKernelWithoutATPM(t *testing.T) {
 	zeros := strings.Repeat("0", 40)
 	report := verifyFile(t, verify.FileConfig{}, []byte("10 "+zeros+" ima "+zeros+" boot_aggregate\n"))
-	if len(report.Anomalies) != 1 || report.Anomalies[0].Kind != "no_tpm" || report.Violations != 1 {
+	if len(withoutNoDevices(report.Anomalies)) != 1 || report.Anomalies[0].Kind != "no_tpm" || report.Violations != 1 {
 		t.Errorf("%d violations, and anomalies %+v", report.Violations, report.Anomalies)
 	}
 }

@@ -95,7 +95,7 @@ func TestHonestHostRaisesNoFalseAlarm(t *testing.T) {
 			h.report()
 		}
 		h.ship(h.sent, h.line.withBeacon(h.quote(10, 11)))
-		alarms := slices.DeleteFunc(h.line.anomalies, func(a verify.Anomaly) bool { return a.Kind == "log_gap" && seed%2 == 1 })
+		alarms := slices.DeleteFunc(withoutNoDevices(h.line.anomalies), func(a verify.Anomaly) bool { return a.Kind == "log_gap" && seed%2 == 1 })
 		if got := h.line.host.Status(); len(alarms) > 0 || got.Status != verify.Attested || !got.Fresh || got.AttestedRecords != uint64(len(h.records)) {
 			t.Fatalf("seed %d: status %+v, anomalies %+v", seed, got, alarms)
 		}

@@ -163,7 +163,7 @@ func (h *history) step() {
 
 // fault returns what is wrong with a report of the history, if anything.
 func (h *history) fault(report *verify.Report) string {
-	for _, a := range report.Anomalies {
+	for _, a := range withoutNoDevices(report.Anomalies) {
 		if a.Kind != "table_incomplete" && (a.Kind != "protection_removed" || !h.sawProtection) {
 			return "false alarm " + a.Kind
 		}

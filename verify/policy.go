@@ -54,6 +54,10 @@ func (p *Policy) String() string {
 	return summary
 }
 
+// Warnings returns what is valid in the policy but probably not meant, such as a selector that
+// can match nothing. Each names a line.
+func (p *Policy) Warnings() []string { return p.rules.Warnings() }
+
 // Succeed tells a policy, before its first use, which one it replaces. Where a file rule only
 // allows more than before, hosts then need not send their logs again.
 func (p *Policy) Succeed(old *Policy) { p.files.Succeed(old.files) }

@@ -133,7 +133,7 @@ func TestBuiltInRulesAgreeWithDmsetup(t *testing.T) {
 	faults := map[string]*regexp.Regexp{
 		"weak_cipher":          regexp.MustCompile(` crypt cipher_null`),
 		"verity_not_enforcing": regexp.MustCompile(` verity .*(ignore_corruption|check_at_most_once)`),
-		"degraded":             regexp.MustCompile(` raid .* - -$`),
+		"degraded":             regexp.MustCompile(` raid .* - -$| multipath 0 0 0 0 *$`),
 	}
 	for _, name := range []string{"all-targets-6.1", "all-targets-6.12"} {
 		capture := fixture.Named(name)

@@ -17,10 +17,17 @@ import (
 
 var deadlines = verify.Config{AttestWithin: 5 * time.Minute, SilentAfter: 10 * time.Minute}
 
+// withoutNoDevices drops the warning that every machine with no device has.
+func withoutNoDevices(anomalies []verify.Anomaly) []verify.Anomaly {
+	return slices.DeleteFunc(slices.Clone(anomalies), func(a verify.Anomaly) bool {
+		return a.Kind == "dm_not_measured" && a.Severity == verify.Warning
+	})
+}
+
 func wantKinds(t *testing.T, anomalies []verify.Anomaly, want ...string) {
 	t.Helper()
 	var got []string
-	for _, a := range anomalies {
+	for _, a := range withoutNoDevices(anomalies) {
 		got = append(got, a.Kind)
 	}
 	if !slices.Equal(got, want) {
@@ -339,5 +346,5 @@ func TestHostThatStopsWithinTheGraceStillLacksItsDevice(t *testing.T) {
 	s.send("boot", 1, m.records, m.quote(10))
 	wantKinds(t, s.anomalies)
 	s.wait(time.Hour)
-	wantKinds(t, s.anomalies, "required_device_missing", "host_silent")
+	wantKinds(t, s.anomalies, "required_device_missing", "dm_not_measured", "host_silent")
 }

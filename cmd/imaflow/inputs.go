@@ -49,9 +49,9 @@ func parseFile[T *verify.Key | *live.Report | *verify.Policy | verify.PCRValues 
 	return value, nil
 }
 
-// loadPolicy also reads the files that the policy names.
+// loadPolicy also reads the files that the policy names, and prints its warnings.
 func loadPolicy(path string) (*verify.Policy, error) {
-	return parseFile(path, func(data []byte) (*verify.Policy, error) {
+	policy, err := parseFile(path, func(data []byte) (*verify.Policy, error) {
 		return verify.ParsePolicyFiles(data, func(name string) (io.ReadCloser, error) {
 			if !filepath.IsAbs(name) {
 				name = filepath.Join(filepath.Dir(path), name)
@@ -59,6 +59,12 @@ func loadPolicy(path string) (*verify.Policy, error) {
 			return os.Open(name)
 		})
 	})
+	if policy != nil {
+		for _, warning := range policy.Warnings() {
+			warn("%s: %s", path, warning)
+		}
+	}
+	return policy, err
 }
 
 // quoteFlags name a quote in the files that tpm2_quote writes.

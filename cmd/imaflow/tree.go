@@ -127,7 +127,12 @@ func (t *tree) state(d *verify.Device) string {
 	return strings.Join(words, ", ")
 }
 
-func deviceNumber(d *verify.Device) string { return fmt.Sprintf("%d:%d", d.Major, d.Minor) }
+func deviceNumber(d *verify.Device) string {
+	if d.Unnumbered {
+		return "?"
+	}
+	return fmt.Sprintf("%d:%d", d.Major, d.Minor)
+}
 
 func dataDevices(d *verify.Device) (numbers []string) {
 	if d.Active == nil {

@@ -132,7 +132,7 @@ func (p *processor) watchPolicy(ctx context.Context, tasks *sync.WaitGroup) (err
 	}
 	p.policy, err = reload.Watch(ctx, tasks, reload.Source[verify.Policy]{
 		Name: "policy", Path: p.PolicyFile, Valid: p.metrics.PolicyValid, Log: p.log,
-		Parse: verify.ParsePolicyFiles, Succeed: (*verify.Policy).Succeed,
+		Parse: verify.ParsePolicyFiles, Succeed: (*verify.Policy).Succeed, Warnings: (*verify.Policy).Warnings,
 	})
 	return err
 }

@@ -43,6 +43,7 @@ const (
 	FirmwareLogMissing
 	BootRuleViolated
 	RootHashMismatch
+	DMNotMeasured
 	kindCount
 )
 
@@ -79,6 +80,7 @@ var kinds = [kindCount]struct {
 	Unattested:             {"unattested", ClassCoverage, High},
 	HostSilent:             {"host_silent", ClassCoverage, High},
 	TableIncomplete:        {"table_incomplete", ClassCoverage, Warning},
+	DMNotMeasured:          {"dm_not_measured", ClassCoverage, Warning},
 	DMMalformed:            {"dm_malformed", ClassCoverage, Warning},
 	DMPayloadMissing:       {"dm_payload_missing", ClassCoverage, Warning},
 	UnknownTable:           {"unknown_table", ClassState, Warning},

@@ -39,11 +39,21 @@ type Outcome struct {
 	Incomplete *Table
 	// Unknown is a table that the event cites and no load explains.
 	Unknown *Table
+	// Unjoined: the device has pieces of tables, so Unknown may be one that was too costly to find among them.
+	Unjoined bool
+	// Unlogged: the event is the first sign of a device that the kernel made by itself.
+	Unlogged bool
+	// Unplaced: the event resumes a table under a name that any device can have taken unseen.
+	Unplaced bool
+	// MayBeRenamed: the event resumes a device that can have taken an open name since its load.
+	MayBeRenamed bool
 	// Displaced is a device that held this one's number, and cannot have left unlogged.
 	Displaced *Device
 	// Others are the devices with a table, besides Device, that a rename that names none may be about.
 	Others  []*Device
 	Evicted Eviction
+	// Forgotten are the names of the renamed devices that Evicted is about.
+	Forgotten []ForgottenNames
 }
 
 // A step applies one event to a tracker.
@@ -63,7 +73,11 @@ func (s *step) subject() *Device {
 	case event.Kind == decode.Rename:
 		s.renameAnonymous()
 	case event.Device.Named && event.Kind != decode.Clear:
-		return s.findByName(event.Device.Name, event.Device.UUID)
+		d := s.findByName(event.Device.Name, event.Device.UUID)
+		if d == nil && event.Kind == decode.Resume && event.Capacity > 0 {
+			return s.createUnlogged()
+		}
+		return d
 	}
 	return nil
 }
@@ -99,6 +113,9 @@ func (s *step) resolve() *Device {
 		d = nil
 	}
 	if d == nil {
+		d, alias = s.giveNumber(&id)
+	}
+	if d == nil {
 		d, alias = t.create(w, &id, in.Record), 0
 	}
 	w.touch(d, in.Record)
@@ -129,6 +146,10 @@ func (s *step) change(d *Device) {
 	case decode.Load:
 		s.load(d)
 	case decode.Resume:
+		if len(s.t.open) > 0 && s.t.mayHaveTakenOpenName(d) {
+			d.mayBeRenamed, s.out.MayBeRenamed = true, true
+		}
+		d.mayHaveEnded = false
 		cited := s.cite(d, &event.ActiveHash, event.Device.NumTargets)
 		d.finishLoad(s.w, &s.t.budget)
 		d.resumed(d.resume(cited, event.Capacity, s.out))
@@ -138,6 +159,9 @@ func (s *step) change(d *Device) {
 	case decode.Remove:
 		s.remove(d)
 	case decode.Rename:
+		if event.Device.Numbered {
+			s.t.release(d)
+		}
 		s.rename(d, event.NewName, event.NewUUID)
 		d.nameGuessed = false
 	case decode.Update:
@@ -159,6 +183,7 @@ func (s *step) remove(d *Device) {
 	s.cite(d, &event.ActiveHash, event.Device.NumTargets)
 	s.cite(d, &event.InactiveHash, event.Inactive.NumTargets)
 	d.finishLoad(w, &t.budget)
+	t.release(d)
 	firstLife := !d.removedBefore
 	t.setPresent(d, false)
 	if w.DuplicatesLogged {
@@ -177,8 +202,9 @@ func (s *step) load(d *Device) {
 		return
 	case WholeTable(event):
 		d.finishLoad(w, &t.budget)
-		out.Reload = out.Known
 		table := d.table(w, &in.Hash)
+		// Only a new kernel logs the live table's record again.
+		out.Reload = out.Known && !(d.mayHaveEnded && table == d.Active && !w.DuplicatesLogged)
 		if table.rows == 0 {
 			table.whole = append(table.whole[:0], in.Payload...)
 			table.NumTargets, table.summary = event.Device.NumTargets, summarize(event.Targets)
@@ -221,7 +247,7 @@ func (s *step) cite(d *Device, hash *decode.TableHash, numTargets uint32) *Table
 		table = d.table(w, &hash.Sum)
 		table.NumTargets, table.fallible = numTargets, true
 		if !d.forgotten {
-			s.out.Unknown = table
+			s.out.Unknown, s.out.Unjoined = table, len(d.pieces) > 0
 		}
 	}
 	return table

@@ -8,6 +8,9 @@ const (
 	deviceScanCost = 16
 	pieceScanCost  = 128
 	rowCost        = 128
+	identityCost   = 128
+	// viewCost is for describing each byte that a tracker holds.
+	viewCost = 8
 	// guessCost is for renaming and judging a device that a rename may be about.
 	guessCost = 4096
 )

@@ -17,6 +17,10 @@ type certainty struct {
 	forgotten bool
 	// unexplained means that an event did not fit, and no clean load and resume has followed.
 	unexplained bool
+	// mayBeRenamed means that it can have taken an open name before its first resume.
+	mayBeRenamed bool
+	// mayHaveEnded means that a record that may be a kexec has come since its last resume.
+	mayHaveEnded bool
 	// gone means that it ended with the kernel that ran it.
 	gone bool
 }
@@ -32,7 +36,7 @@ func (c *certainty) resumed(asCited, swapped bool) {
 // vouchesFor reports whether a present device must still have its active table.
 func (c *certainty) vouchesFor(s *slots, l *loads, duplicatesLogged bool) bool {
 	// A kernel can leave a table's last target out of the log and the hash alike.
-	if s.Active == nil || !s.Active.Complete() || l.loading != nil || c.nameGuessed || c.unexplained {
+	if s.Active == nil || !s.Active.Complete() || l.loading != nil || c.nameGuessed || c.unexplained || c.mayHaveEnded {
 		return false
 	}
 	if duplicatesLogged {
@@ -43,7 +47,7 @@ func (c *certainty) vouchesFor(s *slots, l *loads, duplicatesLogged bool) bool {
 
 // mayHaveVanished reports whether the device can have been removed without a record.
 func (c *certainty) mayHaveVanished(s *slots) bool {
-	return c.removedBefore || c.forgotten || s.Active == nil
+	return c.removedBefore || c.forgotten || c.mayHaveEnded || s.Active == nil
 }
 
 // ownCandidates yields those of its own tables that an uncertain device may have.

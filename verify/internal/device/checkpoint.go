@@ -11,6 +11,12 @@ import (
 // Encode writes the tracker.
 func (t *Tracker) Encode(w *wire.Writer) {
 	w.Uints(t.anonymous)
+	w.Count(len(t.open))
+	for _, name := range t.open {
+		w.Bytes(name.Name)
+		w.Bytes(name.UUID)
+		w.Flags(name.held)
+	}
 	w.Count(t.spent)
 	w.Bytes(t.evicted)
 	t.archive.encode(w)
@@ -24,8 +30,12 @@ func (d *Device) encode(w *wire.Writer) {
 	w.Uint(d.ID)
 	w.Uint(d.Record)
 	w.Uint(d.number)
-	w.Flags(d.Present, d.removedBefore, d.renamedBack, d.nameGuessed, d.forgotten, d.unexplained, d.gone, d.loadLossReported)
+	w.Flags(d.Present, d.removedBefore, d.renamedBack, d.nameGuessed, d.forgotten, d.unexplained, d.gone, d.loadLossReported,
+		d.mayBeRenamed, d.mayHaveEnded, d.beneath != 0)
 	d.guarded.encode(w)
+	if d.beneath != 0 {
+		w.Uint(uint64(d.beneath))
+	}
 	w.Count(len(d.aliases))
 	for i := range d.aliases {
 		w.Bytes(d.aliases[i].name())
@@ -79,6 +89,13 @@ func (g *guards) encode(w *wire.Writer) {
 func (t *Tracker) Decode(r *wire.Reader) {
 	t.anonymous = r.Uints()
 	r.Require(len(t.anonymous) <= maxAnonymous, "there are too many names")
+	if r.Version != 1 {
+		for range r.Count(maxAnonymous) {
+			name := openName{Identity: Identity{bytes.Clone(r.Bytes()), bytes.Clone(r.Bytes())}}
+			r.Flags(&name.held)
+			t.open = append(t.open, name)
+		}
+	}
 	t.spent = r.Count(workReserve)
 	if filter := r.Bytes(); len(filter) > 0 {
 		r.Require(len(filter)&(len(filter)-1) == 0, "the filter's size is no power of two")
@@ -94,8 +111,13 @@ func (t *Tracker) Decode(r *wire.Reader) {
 
 func decodeDevice(r *wire.Reader) *Device {
 	d := &Device{ID: r.Uint(), Record: r.Uint(), number: r.Uint()}
-	r.Flags(&d.Present, &d.removedBefore, &d.renamedBack, &d.nameGuessed, &d.forgotten, &d.unexplained, &d.gone, &d.loadLossReported)
+	var hasBeneath bool
+	r.Flags(&d.Present, &d.removedBefore, &d.renamedBack, &d.nameGuessed, &d.forgotten, &d.unexplained, &d.gone, &d.loadLossReported,
+		&d.mayBeRenamed, &d.mayHaveEnded, &hasBeneath)
 	d.guarded.decode(r)
+	if hasBeneath {
+		d.beneath = Protections(r.Count(math.MaxUint8))
+	}
 	for left := r.Items(); left > 0 && r.Good(); left-- {
 		id := identify(r.Bytes(), r.Bytes(), d.number)
 		d.appendAlias(&id)

@@ -1,6 +1,7 @@
 package device
 
 import (
+	"bytes"
 	"encoding/hex"
 	"slices"
 	"unicode/utf8"
@@ -39,6 +40,8 @@ func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, pr
 			Active: describe(d.Active), Inactive: describe(d.Inactive), Candidates: []*TableView{},
 		}
 		view.Major, view.Minor = d.Number()
+		view.Unnumbered, view.MayHaveEnded = d.Unnumbered(), d.mayHaveEnded
+		t.viewNames(&view, d, w.DuplicatesLogged)
 		if !utf8.ValidString(view.Name) {
 			view.NameHex = hex.EncodeToString(d.Name())
 		}
@@ -49,7 +52,7 @@ func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, pr
 			for _, table := range d.candidates(all[t.present.length:], w.DuplicatesLogged && !doubtful) {
 				view.Candidates = append(view.Candidates, describe(table))
 			}
-			view.OtherNames = d.otherNames()
+			view.OtherNames = t.otherNames(d)
 		}
 		dst = append(dst, view)
 	}
@@ -67,13 +70,38 @@ func (d *Device) candidates(removed []*Device, duplicatesLogged bool) []*Table {
 	return tables
 }
 
-func (d *Device) otherNames() (names []string) {
+// viewNames sets Others and Names.
+func (t *Tracker) viewNames(view *View, d *Device, duplicatesLogged bool) {
+	var others []Identity
+	if !duplicatesLogged {
+		if others = d.appendTaken(nil, &d.aliases[d.current]); d.mayBeRenamed {
+			others = t.appendOpen(others, d)
+		}
+	}
+	for i := range d.aliases {
+		view.Names = append(view.Names, string(d.aliases[i].name()))
+	}
+	for _, id := range others {
+		view.Others = append(view.Others, Identity{bytes.Clone(id.Name), bytes.Clone(id.UUID)})
+		view.Names = append(view.Names, string(id.Name))
+	}
+}
+
+func (t *Tracker) otherNames(d *Device) (names []string) {
 	if !d.renamedBack && !d.nameGuessed && !d.removedBefore {
 		return nil
 	}
+	var others []Identity
 	for i := range d.aliases {
-		if name := string(d.aliases[i].name()); name != string(d.Name()) && !slices.Contains(names, name) {
-			names = append(names, name)
+		others = append(others, d.aliases[i].identity())
+	}
+	if !d.Present {
+		others = t.appendOpen(others, d)
+	}
+	listed := map[string]bool{string(d.Name()): true}
+	for _, id := range others {
+		if name := string(id.Name); !listed[name] {
+			listed[name], names = true, append(names, name)
 		}
 	}
 	return names
@@ -82,21 +110,25 @@ func (d *Device) otherNames() (names []string) {
 // viewTable describes each piece once, however many tables it is part of.
 func viewTable(w *Workspace, table *Table, shared map[*piece][]TargetView) *TableView {
 	view := &TableView{Hash: HashText(table.Hash), Complete: table.Complete(), NumTargets: table.NumTargets}
+	if table.Unlogged() {
+		view.Hash, view.Unlogged, view.Sectors = "", true, table.sectors
+	}
 	if len(table.pieces) == 0 {
-		view.Targets = viewTargets(w.Parser.Targets(table))
+		view.Targets = ViewTargets(w.Parser.Targets(table))
 		return view
 	}
 	view.Targets = make([]TargetView, 0, table.rows)
 	for _, p := range table.pieces {
 		if shared[p] == nil {
-			shared[p] = viewTargets(w.Parser.Targets(&Table{whole: p.payload}))
+			shared[p] = ViewTargets(w.Parser.Targets(&Table{whole: p.payload}))
 		}
 		view.Targets = append(view.Targets, shared[p]...)
 	}
 	return view
 }
 
-func viewTargets(targets []decode.Target) []TargetView {
+// ViewTargets copies rows.
+func ViewTargets(targets []decode.Target) []TargetView {
 	views := make([]TargetView, len(targets))
 	for i := range targets {
 		target := &targets[i]

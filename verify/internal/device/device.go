@@ -73,8 +73,13 @@ func (d *Device) Name() []byte { return d.aliases[d.current].name() }
 // UUID returns its uuid.
 func (d *Device) UUID() []byte { return d.aliases[d.current].uuid() }
 
-// Number returns its major and minor numbers.
-func (d *Device) Number() (major, minor uint32) { return uint32(d.number >> 32), uint32(d.number) }
+// Number returns its major and minor numbers, or zeros if it is unnumbered.
+func (d *Device) Number() (major, minor uint32) {
+	if d.Unnumbered() {
+		return 0, 0
+	}
+	return uint32(d.number >> 32), uint32(d.number)
+}
 
 // Bytes returns the size of the payloads it holds.
 func (d *Device) Bytes() int { return d.bytes }

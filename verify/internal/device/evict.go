@@ -40,6 +40,7 @@ func (r *registry) enforceLimits(w *Workspace, keep *Device, record uint64) (wor
 }
 
 func (r *registry) evict(w *Workspace, d *Device) {
+	w.forgetNames(d)
 	for i := 0; i < len(d.aliases) && !d.gone; i++ {
 		r.evicted.add(w.Limits.FilterBytes, d.aliases[i].key)
 	}
@@ -47,6 +48,9 @@ func (r *registry) evict(w *Workspace, d *Device) {
 }
 
 func (r *registry) trim(w *Workspace, d *Device) {
+	if len(d.aliases) > w.Limits.Names {
+		w.forgetNames(d)
+	}
 	d.forgotten = true
 	for len(d.aliases) > w.Limits.Names {
 		oldest := 0

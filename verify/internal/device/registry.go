@@ -12,6 +12,8 @@ type registry struct {
 	byAlias          map[uint64]*Device
 	// byNumber holds the present devices.
 	byNumber map[uint64]*Device
+	// unnumbered are those of them whose number is not known, the oldest first.
+	unnumbered []*Device
 	// bytes is the size of the names and payloads that the devices hold.
 	bytes int
 	// evicted holds the aliases that were dropped, so that a device that comes back is not taken
@@ -80,20 +82,33 @@ func (r *registry) adopt(d *Device) {
 	r.bytes += d.bytes
 	r.listOf(d).push(d)
 	if d.Present {
-		r.byNumber[d.number] = d
+		r.occupy(d)
+	}
+}
+
+// occupy gives a present device its number, and vacate takes it back.
+func (r *registry) occupy(d *Device) {
+	if r.byNumber[d.number] = d; d.Unnumbered() {
+		r.unnumbered = append(r.unnumbered, d)
+	}
+}
+
+func (r *registry) vacate(d *Device) {
+	if delete(r.byNumber, d.number); d.Unnumbered() {
+		r.unnumbered = slices.DeleteFunc(r.unnumbered, func(other *Device) bool { return other == d })
 	}
 }
 
 func (r *registry) setPresent(d *Device, present bool) {
 	r.listOf(d).remove(d)
 	if present {
-		r.byNumber[d.number] = d
+		r.occupy(d)
 	} else {
 		if d.Present {
-			delete(r.byNumber, d.number)
+			r.vacate(d)
 		}
 		d.removedBefore = true
-		d.loading, d.nameGuessed, d.unexplained = nil, false, false
+		d.loading, d.nameGuessed, d.unexplained, d.mayHaveEnded = nil, false, false, false
 		d.empty()
 	}
 	d.Present = present
@@ -137,7 +152,7 @@ func (r *registry) merge(w *Workspace, d, other *Device, record uint64) {
 func (r *registry) drop(w *Workspace, d *Device) {
 	r.listOf(d).remove(d)
 	if d.Present {
-		delete(r.byNumber, d.number)
+		r.vacate(d)
 	}
 	for i := range d.aliases {
 		r.unindex(d, d.aliases[i].key)

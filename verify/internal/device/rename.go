@@ -14,7 +14,7 @@ func (s *step) rename(d *Device, name, uuid []byte) {
 	other, alias := t.find(&id)
 	switch {
 	case other == d:
-		d.renamedBack = d.renamedBack || alias != d.current
+		d.renamedBack = d.renamedBack || alias != d.current || alias == 0 && len(d.aliases) > 1
 	case other != nil:
 		t.merge(s.w, d, other, s.in.Record)
 	}
@@ -35,11 +35,11 @@ func (s *step) renameAnonymous() {
 	if id := identify(event.NewName, event.NewUUID, 0); !t.isAnonymousName(&id) {
 		t.anonymous = append(t.anonymous, id.key)
 	}
+	given := Identity{event.NewName, event.NewUUID}
+	s.openName(given)
 	for d := t.present.last; d != nil; d = d.prev {
-		// A rename changes the name, or sets a uuid that was empty.
-		fits := bytes.Equal(d.UUID(), event.NewUUID) || len(d.UUID()) == 0 && bytes.Equal(d.Name(), event.NewName)
 		// A table that went live by a failed resume is not the active one to dm-ima.
-		fits = fits && (d.Active == nil || d.unexplained)
+		fits := given.fits(d) && (d.Active == nil || d.unexplained)
 		if !t.afford(deviceScanCost) || fits && !t.afford(guessCost) {
 			// The device that it was may be among the rest.
 			out.Evicted = EvictedPresent

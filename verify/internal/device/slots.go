@@ -7,6 +7,8 @@ type slots struct {
 	tables []*Table
 	// guarded is what any table that may be live protects, until a loss of it is reported.
 	guarded guards
+	// beneath is what its tables have left to the devices that they rest on.
+	beneath Protections
 }
 
 // findTable returns the table with that hash, which becomes the most recent; or nil.
@@ -97,7 +99,8 @@ func (s *slots) discardPending() {
 
 // empty leaves the tables as history, which is all that a removed device has.
 func (s *slots) empty() {
-	s.Active, s.Inactive = nil, nil
+	s.guarded.include(guards{s.beneath, s.beneath})
+	s.Active, s.Inactive, s.beneath = nil, nil, 0
 	for _, table := range s.tables {
 		table.pending, table.possible = false, false
 	}

@@ -13,14 +13,19 @@ type Tracker struct {
 	// anonymous holds the keys, less any number, of the names given by renames that name no
 	// device. Any device can take one of them before its first resume with no record at all.
 	anonymous []uint64
+	// open holds those names themselves.
+	open []openName
 }
 
-// deviceOverhead is about what a device and a table take besides their text.
-const deviceOverhead = 512
+// These are about what each takes besides its text. A device's includes one name and one table.
+const (
+	deviceOverhead = 512
+	openOverhead   = 320
+)
 
 // Size returns about the bytes held.
 func (t *Tracker) Size() int {
-	return t.bytes + deviceOverhead*(t.present.length+t.removed.length) + len(t.evicted) + archivedSize*len(t.archive.entries)
+	return t.bytes + deviceOverhead*(t.present.length+t.removed.length) + len(t.evicted) + archivedSize*len(t.archive.entries) + openOverhead*len(t.open)
 }
 
 // Holder returns the present device with that number, or nil.
@@ -50,38 +55,54 @@ func (t *Tracker) Candidates(dst [][32]byte, d *Device, duplicatesLogged bool) [
 }
 
 // Restart ends every device, as kexec does. The new kernel logs repeats of the old one's records.
-// Unless the restart is proven, the devices keep their past, as any other removed one does.
-func (t *Tracker) Restart(w *Workspace, record uint64, proven bool) {
-	if proven {
-		t.recallAll()
-	}
+func (t *Tracker) Restart(w *Workspace, record uint64) {
+	t.recallAll()
 	for _, d := range slices.Collect(t.devices()) {
-		if d.gone || !d.Present && !proven {
+		if d.gone {
 			continue
 		}
 		w.touch(d, record)
 		d.finishLoad(w, &t.budget)
 		t.setPresent(d, false)
-		d.gone = proven
+		d.gone = true
 	}
-	if proven {
-		t.evicted, t.anonymous = nil, nil
-	}
+	t.evicted, t.anonymous, t.open = nil, nil, nil
 	t.enforceLimits(w, nil, record)
+}
+
+// DoubtRestart notes a record that may be a kexec. The devices stay as they are, but none is certain.
+func (t *Tracker) DoubtRestart(w *Workspace, record uint64) {
+	for d := t.present.first; d != nil; d = d.next {
+		if !d.mayHaveEnded {
+			w.touch(d, record)
+			d.mayHaveEnded = true
+		}
+	}
 }
 
 // Apply changes the devices as the event says.
 func (t *Tracker) Apply(w *Workspace, in *Input, out *Outcome) {
 	*out = Outcome{Name: in.Event.Device.Name, UUID: in.Event.Device.UUID}
 	t.earn(len(in.Payload))
+	w.forgotten, w.forgottenNames = w.forgotten[:0], w.forgottenNames[:0]
 	s := step{t, w, *in, out}
 	if d := s.subject(); d != nil {
 		out.Device, out.Name, out.UUID = d, d.Name(), d.UUID()
-		out.Known = d.Active != nil || d.Inactive != nil || d.loading != nil
+		out.Known = !out.Unlogged && (d.Active != nil || d.Inactive != nil || d.loading != nil)
 		s.change(d)
 		out.Recreated = out.Recreated && d.removedBefore
 	}
 	out.Evicted = max(out.Evicted, t.enforceLimits(w, out.Device, in.Record))
+	out.Forgotten = w.forgotten
+}
+
+// Describe is Views of every device, for judging one event. It returns nil if the log has asked for
+// more of this than its size pays for.
+func (t *Tracker) Describe(w *Workspace) []View {
+	if !t.afford(t.Size() * viewCost) {
+		return nil
+	}
+	return t.Views(nil, w, 0, false, false)
 }
 
 // Loading returns the table of a load that may have more pieces to come, or nil.
@@ -104,5 +125,6 @@ func (t *Tracker) Rows(w *Workspace, d *Device) (rows []decode.Target, complete 
 	if loading := t.Loading(w, d); loading != nil {
 		tables = append(tables, loading)
 	}
-	return w.Parser.Targets(tables...), !slices.ContainsFunc(tables, func(table *Table) bool { return !table.Complete() })
+	// It can go back to a table that has been forgotten.
+	return w.Parser.Targets(tables...), (!d.forgotten || w.DuplicatesLogged) && !slices.ContainsFunc(tables, func(table *Table) bool { return !table.Complete() })
 }

@@ -21,6 +21,15 @@ type View struct {
 	OtherNames []string `json:"other_names,omitempty"`
 	// Record is the last record that changed the device.
 	Record uint64 `json:"record"`
+	// Unnumbered means that no record gives Major and Minor, which are then zero.
+	Unnumbered bool `json:"unnumbered,omitempty"`
+
+	// What follows is for the rules. Others are the identities that it can take with no record,
+	// whether or not its table is certain, and Names has those with every name that it has had.
+	Others []Identity `json:"-"`
+	Names  []string   `json:"-"`
+	// MayHaveEnded means that a record that may be a kexec has come since its last resume.
+	MayHaveEnded bool `json:"-"`
 }
 
 // TableView is a device-mapper table, as far as the kernel logged it.
@@ -30,6 +39,9 @@ type TableView struct {
 	Complete   bool         `json:"complete"`
 	NumTargets uint32       `json:"num_targets"`
 	Targets    []TargetView `json:"targets"`
+	// Unlogged means that the kernel made the table by itself, and logged only its size in Sectors.
+	Unlogged bool   `json:"unlogged,omitempty"`
+	Sectors  uint64 `json:"sectors,omitempty"`
 	// SameRows stands for the rows that an abridged report leaves out of Targets.
 	SameRows []RowRange `json:"same_rows,omitempty"`
 }

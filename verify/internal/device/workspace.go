@@ -30,6 +30,9 @@ type Workspace struct {
 	freeDevices []*Device
 	freeTables  []*Table
 	joiner      joiner
+
+	identities, forgottenNames []Identity
+	forgotten                  []ForgottenNames
 }
 
 // maxFree bounds each pool, and maxPooledPayload each buffer in it.

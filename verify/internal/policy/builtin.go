@@ -66,7 +66,7 @@ func (b *builtin) event(e *Event, dst []Finding) []Finding {
 	case e.DM.Kind == decode.Rename:
 		return b.rename(e, dst)
 	case b.check.row == nil:
-		found = protectionRemoved(e.Lost)
+		return b.protectionRemoved(e, dst)
 	case e.DM.Kind == decode.Load || b.check.atUpdate:
 		found = b.worst(e.DM.Targets)
 	}
@@ -82,7 +82,7 @@ func (b *builtin) rename(e *Event, dst []Finding) []Finding {
 	case is && !was && protectionsIn(e.Active)&b.check.guards != 0:
 		return b.report(&fault{severity: high, breach: breach{
 			what:  fmt.Sprintf("was renamed to %s, which is exempt", describeRename(from, to)),
-			found: string(to.name), wanted: "a protected device to stay under the rule", advice: adviceOperation,
+			found: string(to.name), wanted: wantedUnderRule, advice: adviceOperation,
 		}}, from, dst)
 	}
 	return dst
@@ -108,10 +108,28 @@ func (b *builtin) worst(rows []decode.Target) (worst *fault) {
 	return worst
 }
 
-func protectionRemoved(lost device.Protections) *fault {
-	if lost == 0 {
-		return nil
+// protectionRemoved is a warning at most where an honest host would log just the same.
+func (b *builtin) protectionRemoved(e *Event, dst []Finding) []Finding {
+	if e.Lost == 0 || b.exempts(e.before()) {
+		return dst
 	}
+	dst = b.report(lossOf(e.Lost), e.before(), dst)
+	f := &dst[len(dst)-1]
+	switch {
+	case e.StillRests:
+		f.Message = fmt.Sprintf("Device %q was reloaded without a %s target of its own, but all of its data still rests on one. Online `cryptsetup reencrypt` does this.", e.Name, f.Wanted)
+	case e.Recreated:
+		f.Message += " It was removed in between, so it may be a new device of the same name; the kernel does not log an identical re-creation."
+	default:
+		return dst
+	}
+	if f.Severity != info {
+		f.Severity = warning
+	}
+	return dst
+}
+
+func lossOf(lost device.Protections) *fault {
 	names := joinProtections(lost, " and ")
 	return &fault{severity: critical, breach: breach{
 		what: "was reloaded with a table that drops its " + names + " protection", found: "no " + joinProtections(lost, " or "), wanted: names,
@@ -177,7 +195,9 @@ func (b *builtin) degraded(row *decode.Target) *fault {
 	case "mirror":
 		failed = mirrorLegFailed
 	case "multipath":
-		failed = pathFailed
+		if failed = pathFailed; hasNoPath(row) {
+			return &fault{severity: warning, breach: breach{what: "has a multipath target with no path", found: "no path", wanted: "a path", advice: advice}}
+		}
 	case "striped":
 		failed, tolerated = stripeFailed, 0
 	case "cache":
@@ -231,6 +251,13 @@ func stripeFailed(key, value []byte) bool { return isStatus(key, "stripe_") && s
 
 func pathFailed(key, value []byte) bool {
 	return bytes.HasPrefix(key, []byte("is_active_")) && string(value) != "A"
+}
+
+func hasNoPath(row *decode.Target) bool {
+	_, described := row.Attr("nr_priority_groups")
+	return described && !row.Truncated && !slices.ContainsFunc(row.Attrs, func(a decode.Attr) bool {
+		return bytes.HasPrefix(a.Key, []byte("is_active_")) || bytes.HasPrefix(a.Key, []byte("path_name_"))
+	})
 }
 
 func cacheFailed(key, value []byte) bool {

@@ -3,6 +3,8 @@ package policy
 import (
 	"fmt"
 	"strings"
+
+	"github.com/imaflow/imaflow/verify/internal/device"
 )
 
 // Finding is one breach of one rule.
@@ -12,6 +14,10 @@ type Finding struct {
 	Device        string
 	Message       string
 	Found, Wanted string
+	// Lasts marks something that is missing, which is no breach once it is there.
+	Lasts bool
+	// about is the device that State or Recheck found it in.
+	about *device.View
 }
 
 const (
@@ -32,6 +38,14 @@ const (
 )
 
 var severities = []string{info, warning, high, critical}
+
+// A stored finding is told from those about tables by what it wanted.
+const (
+	wantedStay      = "it to stay "
+	wantedUnderRule = "a protected device to stay under the rule"
+)
+
+func wantedNo(operation string) string { return "no " + operation }
 
 const notMeasured = "not measured"
 

@@ -20,6 +20,9 @@ type Hosts struct {
 	labels []labelMatcher
 }
 
+// labelKey is what messages call a label's value.
+const labelKey = "the label"
+
 type labelMatcher struct {
 	name string
 	want matcher
@@ -57,7 +60,7 @@ func (p *Policy) SelectsHosts() bool {
 
 // hosts reads the keys "hosts" and "labels" of a rule or an exemption.
 func (r *reader) hosts(f map[string]*yaml.Node) Hosts {
-	s := Hosts{ids: r.matcher(f["hosts"], "hosts", textValue)}
+	s := Hosts{ids: r.selector(f["hosts"], "hosts")}
 	if n := f["labels"]; n != nil {
 		if n.Kind == yaml.MappingNode && len(n.Content) == 0 {
 			r.failf(n, "labels is empty: leave it out to select every host")
@@ -69,7 +72,7 @@ func (r *reader) hosts(f map[string]*yaml.Node) Hosts {
 				r.failf(e.key, "label %.80q is given twice: label names ignore case", name)
 			}
 			seen[name] = true
-			s.labels = append(s.labels, labelMatcher{name, r.matcher(e.value, "the label", textValue)})
+			s.labels = append(s.labels, labelMatcher{name, r.selector(e.value, labelKey)})
 		}
 	}
 	if !s.All() {

@@ -40,11 +40,16 @@ type Event struct {
 	Reload bool
 	// Lost is what the active table had and the table now whole or now live lacks.
 	Lost device.Protections
+	// Recreated means that the device had them only before a removal, and StillRests that it has them beneath it.
+	Recreated, StillRests bool
 	// Incomplete means that the table resumed, or a table of the device renamed, is unknown or
 	// has targets that were not logged.
 	Incomplete bool
-	// Active holds, on a rename, the rows of every table that the device may have or resume.
+	// Active holds the rows of every table that the device may have or resume, on a rename and on
+	// a resume that may follow an unseen one.
 	Active []decode.Target
+	// Others are the identities that the device can take with no record.
+	Others []device.Identity
 }
 
 type identity struct{ name, uuid []byte }
@@ -65,12 +70,17 @@ func (e *Event) after() identity {
 
 // Judge holds the rules for one host. It keeps no state, so hosts and goroutines share it.
 type Judge struct {
-	builtins   []builtin
-	rules      []*rule
-	keylime    *keylimePolicy
-	learner    *Learner
-	stateRules bool
+	builtins    []builtin
+	rules       []*rule
+	keylime     *keylimePolicy
+	learner     *Learner
+	stateRules  bool
+	fingerprint uint64
 }
+
+// Fingerprint differs between the rules of policies whose text differs, and between those that
+// different labels select. It is zero for Default.
+func (j *Judge) Fingerprint() uint64 { return j.fingerprint }
 
 // HasOwnRules reports whether any rule besides the built-in ones applies.
 func (j *Judge) HasOwnRules() bool { return len(j.rules) > 0 || j.keylime != nil }
@@ -88,6 +98,9 @@ func (j *Judge) Event(e *Event, dst []Finding) []Finding {
 	}
 	if j.keylime != nil {
 		dst = j.keylime.event(e, dst)
+	}
+	if len(e.Others) > 0 {
+		dst = j.underOtherNames(e, dst)
 	}
 	if j.learner != nil {
 		j.learner.observe(e, dst[first:])

@@ -218,6 +218,7 @@ func (k *keylimePolicy) state(devices []device.View, dst []Finding) []Finding {
 		case waiting && r.resumeRequired && !r.required:
 			dst = r.report(breach{what: "was loaded but never resumed", found: "no active table", wanted: "it resumed",
 				advice: "Resume the device or remove it."}, true, id, dst)
+			dst[len(dst)-1].Lasts = true
 		case why != "" && (!waiting || r.resumeRequired):
 			lacking[r] = fmt.Sprintf("%q, which %s", id.name, why)
 		case r == k.ruleAtLoad(id) || r.fits(d):

@@ -72,6 +72,13 @@ func (l *Learner) observe(e *Event, findings []Finding) {
 	from := string(e.Name)
 	h := l.historyOf(from)
 	h.reloaded = h.reloaded || e.Reload
+	for _, other := range e.Others {
+		name := string(other.Name)
+		l.historyOf(name).add(e.tables(), e.Incomplete)
+		if !slices.Contains(l.renames[from], name) {
+			l.renames[from] = append(l.renames[from], name)
+		}
+	}
 	if e.DM.Kind != decode.Rename {
 		h.add(e.DM.Targets, e.Incomplete)
 	} else if to := string(e.after().name); to != from {
@@ -123,7 +130,7 @@ func (l *Learner) Write(devices []device.View) ([]byte, error) {
 	for i := range devices {
 		d := &devices[i]
 		name := string(identityOf(d).name)
-		for _, alias := range append([]string{name}, d.OtherNames...) {
+		for _, alias := range slices.Concat([]string{name}, d.OtherNames, d.Names) {
 			mayBeNamed[alias] = append(mayBeNamed[alias], d)
 		}
 		if d.Present {

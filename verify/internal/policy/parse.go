@@ -50,7 +50,7 @@ func ParseWith(data []byte, open Opener, sections ...Section) (*Policy, error) {
 		return nil, err
 	}
 	sum := sha256.Sum256(slices.Concat(text, r.fileSums))
-	p.selectors = r.selectors
+	p.selectors, p.warnings = r.selectors, r.warnings
 	p.fingerprint = binary.BigEndian.Uint64(sum[:]) | 1
 	return p.seal(), nil
 }
@@ -166,7 +166,7 @@ func (r *reader) devices(n *yaml.Node, keys ...string) (s selector, targetType m
 		r.failf(n, "devices is empty: leave it out to select every device")
 	}
 	f := r.fields(n, "devices", keys...)
-	return selector{r.deviceNames(f["name"], "name"), r.matcher(f["uuid"], "uuid", textValue)}, r.matcher(f["type"], "type", typeValue)
+	return selector{r.deviceNames(f["name"], "name"), r.selector(f["uuid"], "uuid")}, r.matcher(f["type"], "type", typeValue)
 }
 
 // deviceNames refuses a path, which would silently select nothing: the kernel allows no "/" in a name.
@@ -176,7 +176,7 @@ func (r *reader) deviceNames(n *yaml.Node, what string) matcher {
 			r.failf(item, "%.80q is a path: give the name that dmsetup ls shows, such as vg0-root", item.Value)
 		}
 	}
-	return r.matcher(n, what, textValue)
+	return r.selector(n, what)
 }
 
 func (r *reader) rule(n *yaml.Node) *rule {

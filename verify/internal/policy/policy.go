@@ -5,6 +5,8 @@ package policy
 import (
 	"fmt"
 	"sync"
+
+	"github.com/cespare/xxhash/v2"
 )
 
 // Policy is a parsed policy. Goroutines may share one.
@@ -16,6 +18,7 @@ type Policy struct {
 	fingerprint uint64
 	// selectors holds the host selectors of every section.
 	selectors []Hosts
+	warnings  []string
 
 	// everyHost is the one judge of a policy that selects no hosts.
 	everyHost *Judge
@@ -109,6 +112,10 @@ func (p *Policy) selection(host Host) []byte {
 
 func (p *Policy) newJudge(host Host) *Judge {
 	j := &Judge{keylime: p.keylime, learner: p.learner, stateRules: p.keylime.hasStateRules()}
+	if j.fingerprint = p.fingerprint; len(p.LabelNames()) > 0 {
+		// A host's labels can change, unlike its id.
+		j.fingerprint ^= xxhash.Sum64(p.selection(host)) &^ 1
+	}
 	for _, b := range p.builtins {
 		if b.off {
 			continue

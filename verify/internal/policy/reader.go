@@ -14,7 +14,8 @@ const maxErrors = 10
 
 // reader turns a document into a policy. It collects errors, so that one run shows several.
 type reader struct {
-	errs []error
+	errs     []error
+	warnings []string
 	// extraAttributes and extraTypes are the names that the policy declares for newer kernels.
 	extraAttributes, extraTypes map[string]bool
 	patterns                    map[string]*pattern

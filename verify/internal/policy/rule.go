@@ -105,7 +105,7 @@ func (r *rule) operation(e *Event) (breach, bool) {
 }
 
 func forbidden(what, operation string) breach {
-	return breach{what: what, found: operation, wanted: "no " + operation, advice: adviceOperation}
+	return breach{what: what, found: operation, wanted: wantedNo(operation), advice: adviceOperation}
 }
 
 func (r *rule) rename(e *Event, dst []Finding) []Finding {
@@ -125,7 +125,7 @@ func (r *rule) rename(e *Event, dst []Finding) []Finding {
 	case !is && r.holds(e):
 		return r.violated(breach{
 			what:  "was renamed to " + describeRename(from, to) + ", out of the rule's reach",
-			found: string(to.name), wanted: "it to stay " + r.devices.describe(nil),
+			found: string(to.name), wanted: wantedStay + r.devices.describe(nil),
 			advice: "Rename it back, or set allow_rename_away on the rule if this was meant.",
 		}, from.name, dst)
 	}

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -79,7 +80,7 @@ func (s *stacks) targetGap(d *device.View, t *device.TargetView, want device.Pro
 	case t.Truncated:
 		return fmt.Sprintf("the kernel cut the record of target %d of %q short", t.Index, d.Name)
 	case device.ProtectionOf([]byte(t.Type))&want != 0:
-		if row := rowOf(t); t.Type == "crypt" && readCipher(&row).null || t.Attrs["verity_mode"] == ignoreCorruption {
+		if protectsNothing(t) {
 			return fmt.Sprintf("the %s target of %q is set to protect nothing", t.Type, d.Name)
 		}
 		return ""
@@ -95,6 +96,33 @@ func (s *stacks) targetGap(d *device.View, t *device.TargetView, want device.Pro
 		}
 	}
 	return ""
+}
+
+func protectsNothing(t *device.TargetView) bool {
+	row := rowOf(t)
+	// In recovery mode, integrity checks no tags.
+	return t.Type == "crypt" && readCipher(&row).null || t.Attrs["verity_mode"] == ignoreCorruption || t.Type == "integrity" && t.Attrs["mode"] == "R"
+}
+
+// StillRests reports whether all the data of a device's newest table passes through each of the
+// protections beneath it. A device that is exempt from protection_removed does not count.
+func (j *Judge) StillRests(devices []device.View, major, minor uint32, lost device.Protections) bool {
+	at := slices.IndexFunc(devices, func(d device.View) bool { return d.Present && d.Major == major && d.Minor == minor })
+	if at < 0 {
+		return false
+	}
+	newest := device.View{Certain: true, Active: cmp.Or(devices[at].Inactive, devices[at].Active)}
+	s := newStacks(slices.DeleteFunc(devices, func(d device.View) bool {
+		return d.Major == major && d.Minor == minor || slices.ContainsFunc(j.builtins, func(b builtin) bool {
+			return b.check.kind == kindProtectionRemoved && b.exempts(identityOf(&d))
+		})
+	}))
+	for _, p := range [...]device.Protections{device.Crypt, device.Verity, device.Integrity} {
+		if lost&p != 0 && s.deviceGap(&newest, p, false, 0) != "" {
+			return false
+		}
+	}
+	return true
 }
 
 func (s *stacks) numberGap(q stackQuestion, depth int) string {

@@ -25,6 +25,7 @@ func (j *Judge) HasStateRules() bool { return j.stateRules }
 // again means that a finding was held back by a grace period that is still running.
 func (j *Judge) State(devices []device.View, sinceBoot time.Duration, dst []Finding) (findings []Finding, again bool) {
 	var stacks *stacks
+	dst, again = j.unlogged(devices, sinceBoot, dst)
 	for _, r := range j.rules {
 		if r.required {
 			before := len(dst)
@@ -42,6 +43,7 @@ func (j *Judge) State(devices []device.View, sinceBoot time.Duration, dst []Find
 			if d := &devices[i]; r.mayCover(d) {
 				if b, found := stacks.judge(d, r.restsOn); found {
 					dst = r.violated(b, identityOf(d).name, dst)
+					dst[len(dst)-1].about = d
 				}
 			}
 		}
@@ -62,7 +64,7 @@ func (j *Judge) Recheck(devices []device.View, dst []Finding) []Finding {
 		if !d.Present {
 			continue
 		}
-		id, tables := identityOf(d), liveTables(d)
+		id, tables, first := identityOf(d), slices.DeleteFunc(liveTables(d), isUnknown), len(dst)
 		if d.Inactive != nil {
 			tables = append(slices.Clip(tables), d.Inactive)
 		}
@@ -81,6 +83,9 @@ func (j *Judge) Recheck(devices []device.View, dst []Finding) []Finding {
 		}
 		if j.keylime != nil && len(tables) > 0 {
 			dst = j.keylime.recheck(d, tables, dst)
+		}
+		for k := first; k < len(dst); k++ {
+			dst[k].about = d
 		}
 	}
 	return dst
@@ -158,13 +163,17 @@ func inactivity(d *device.View) string {
 		return "was removed"
 	case d.Active == nil:
 		return "has no active table"
+	case isUnknown(d.Active):
+		return whyUnlogged
+	case d.MayHaveEnded:
+		return "has not been resumed since a second boot_aggregate, which may be a kexec"
 	}
 	return ""
 }
 
 func missingDevice(rule, severity, name, found, wanted string) Finding {
 	return Finding{
-		Kind: kindRequiredMissing, Severity: severity, Rule: rule, Device: name, Found: found, Wanted: wanted,
+		Kind: kindRequiredMissing, Severity: severity, Rule: rule, Device: name, Found: found, Wanted: wanted, Lasts: true,
 		Message: fmt.Sprintf("Rule %q requires %s; found %s. Activate the device, and check that IMA measures device-mapper before it is opened.",
 			rule, wanted, found),
 	}
@@ -175,7 +184,7 @@ func (r *rule) maySelect(d *device.View) bool {
 	id := identityOf(d)
 	return r.devices.selects(id) || slices.ContainsFunc(d.OtherNames, func(name string) bool {
 		return r.devices.selects(identity{[]byte(name), id.uuid})
-	})
+	}) || slices.ContainsFunc(d.Others, func(other device.Identity) bool { return r.devices.selects(identityFrom(other)) })
 }
 
 func (r *rule) mayCover(d *device.View) bool {

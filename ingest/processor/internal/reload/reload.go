@@ -36,9 +36,20 @@ type Source[T any] struct {
 	Parse func(data []byte, open OpenFunc) (*T, error)
 	// Succeed, if set, is given a new value and the old, before the new one is used.
 	Succeed func(next, old *T)
+	// Warnings, if set, gives what is to be logged about a value when it is taken.
+	Warnings func(*T) []string
 	// Valid is set to 0 while the files are unusable, and to 1 when they are taken again.
 	Valid interface{ Set(float64) }
 	Log   *slog.Logger
+}
+
+func (s *Source[T]) warnOf(value *T) {
+	if s.Warnings == nil {
+		return
+	}
+	for _, warning := range s.Warnings(value) {
+		s.Log.Warn("the "+s.Name+" may not do what is meant", "file", s.Path, "warning", warning)
+	}
 }
 
 // Value is the last value that could be made. Any goroutine may call Load.
@@ -127,6 +138,7 @@ func (v *Value[T]) adopt() (made bool, err error) {
 	value, err := v.next, v.nextErr
 	v.next, v.nextErr = nil, nil
 	if value != nil {
+		v.source.warnOf(value)
 		if old := v.Load(); old != nil && v.source.Succeed != nil {
 			v.source.Succeed(value, old)
 		}

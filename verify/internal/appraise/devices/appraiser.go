@@ -41,9 +41,14 @@ func (a *Appraiser) Begin(v *attest.Visit) bool {
 
 // Attested applies the whole-host rules to the devices as the quote shows them.
 func (a *Appraiser) Attested(v *attest.Visit, proof *attest.Proof) {
+	st := a.state
+	work := hasWork(a.events.judge, v.Stream, st)
+	followGrace(v, st, proof, work)
+	a.rows.reportPassed()
 	switch {
 	case a.large && proof.Previous != 0 && v.Now/largeHostPeriod == proof.Previous/largeHostPeriod:
-	case a.state.lastChange <= proof.Records:
+		st.waiting = st.waiting || work && st.rulesDue
+	case st.lastChange <= proof.Records:
 		a.hostRules.apply(v, a.state, true)
 	default:
 		a.overtaken = true

@@ -9,17 +9,22 @@ import (
 )
 
 // Layout describes this appraiser's sections.
-var Layout = attest.Layout{Tag: appraise.Devices, NewStreamSection: func() attest.Section { return new(state) }}
+var Layout = attest.Layout{
+	Tag:              appraise.Devices,
+	NewHostSection:   func() attest.Section { return new(grace) },
+	NewStreamSection: func() attest.Section { return new(state) },
+}
 
 // Encode implements attest.Section.
 func (st *state) Encode(w *wire.Writer) {
-	w.Flags(st.overflowed, st.rulesDue)
-	for _, n := range [...]uint64{st.doubtful, st.lastChange, st.policy, st.kernel} {
+	w.Flags(st.overflowed, st.rulesDue, st.waiting, st.settleDue, st.judgeAgain, st.unlogged, st.namesLost, st.doubtedRestart, st.sawUnreadable)
+	for _, n := range [...]uint64{st.doubtful, st.lastChange, st.policy, st.kernel, st.kexecs, st.unreadable} {
 		w.Uint(n)
 	}
 	w.Int(int64(st.restarted))
 	w.Uints(st.standing)
 	w.Uints(st.ofLoad)
+	st.encodePassed(w)
 	w.Count(len(st.trackers))
 	for _, t := range st.trackers {
 		w.Uint(uint64(t.pcr))
@@ -29,12 +34,13 @@ func (st *state) Encode(w *wire.Writer) {
 
 // Decode implements attest.Section.
 func (st *state) Decode(r *wire.Reader) {
-	r.Flags(&st.overflowed, &st.rulesDue)
-	for _, n := range [...]*uint64{&st.doubtful, &st.lastChange, &st.policy, &st.kernel} {
+	r.Flags(&st.overflowed, &st.rulesDue, &st.waiting, &st.settleDue, &st.judgeAgain, &st.unlogged, &st.namesLost, &st.doubtedRestart, &st.sawUnreadable)
+	for _, n := range [...]*uint64{&st.doubtful, &st.lastChange, &st.policy, &st.kernel, &st.kexecs, &st.unreadable} {
 		*n = r.Uint()
 	}
 	st.restarted = millis.Time(r.Int())
 	st.standing, st.ofLoad = r.Uints(), r.Uints()
+	st.decodePassed(r)
 	st.decodeTrackers(r)
 }
 
@@ -42,7 +48,8 @@ func (st *state) Decode(r *wire.Reader) {
 func DecodeVersion1(s *attest.Stream, old *attest.Version1Fields, r *wire.Reader) {
 	st := &state{
 		overflowed: old.Overflowed, rulesDue: old.RulesDue, doubtful: old.Doubtful, lastChange: old.LastChange,
-		policy: old.Policy, kernel: old.Kernel, standing: old.Standing, ofLoad: old.OfLoad,
+		policy: old.Policy, kernel: old.Kernel, standing: old.Standing, ofLoad: old.OfLoad, waiting: old.RulesDue, settleDue: true,
+		sawUnreadable: old.Doubtful != 0,
 	}
 	st.decodeTrackers(r)
 	s.Sections.Add(appraise.Devices, st)

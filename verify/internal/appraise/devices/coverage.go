@@ -2,10 +2,15 @@ package devices
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
+	"slices"
 
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
+	"github.com/imaflow/imaflow/verify/internal/attest"
 	"github.com/imaflow/imaflow/verify/internal/device"
+	"github.com/imaflow/imaflow/verify/internal/pcr"
+	"github.com/imaflow/imaflow/verify/internal/policy"
 )
 
 // reportOutcome reports what keeps the event's device from being known.
@@ -15,7 +20,15 @@ func (e *eventJudge) reportOutcome() {
 		// Records that are missing or damaged explain these, and have had their alert.
 		outcome.Unknown, outcome.Displaced, outcome.Incomplete = nil, nil, nil
 	}
-	if table := outcome.Unknown; table != nil {
+	if outcome.Unlogged {
+		e.state.unlogged = true
+		e.raiseForDevice(anomaly.UnknownTable, "", "Device %q has a table of %s that the kernel did not log, so its targets are unknown. The kernel logs none for a device that dm-mod.create= on its command line makes.",
+			fmt.Sprintf("%d sectors", e.event.DM.Capacity))
+	}
+	if table := outcome.Unknown; table != nil && outcome.Unjoined {
+		e.raiseForDevice(anomaly.UnknownTable, "", "Device %q cites table %s, which could not be put together from the records of its loads, so its targets are unknown. A very long table that is reloaded many times can be too costly to find.",
+			device.HashText(table.Hash))
+	} else if table != nil {
 		e.raiseForDevice(anomaly.UnknownTable, "", "Device %q cites table %s, which the log never loaded, so its targets are unknown. Load the IMA policy before any device is set up (ima_policy=critical_data).",
 			device.HashText(table.Hash))
 	}
@@ -36,6 +49,37 @@ func (e *eventJudge) reportOutcome() {
 			fmt.Sprintf("%q", other.Name()))
 	}
 	e.reportEviction(outcome.Evicted)
+	if len(outcome.Forgotten) > 0 && !e.state.namesLost && slices.ContainsFunc(outcome.Forgotten, e.judge.TellsApart) {
+		e.state.namesLost = true
+		e.visit.Raise(e.about(anomaly.Cause{
+			Kind: anomaly.HistoryEvicted, Severity: anomaly.High, Which: "names",
+			Message: "This boot has had more renames than are remembered, and one that is forgotten gave a name that a rule selects. A device can repeat it unseen, and so escape that rule. Find out what is renaming devices.",
+		}))
+	}
+}
+
+// reportDoubtedRestart reports the first later boot_aggregate that proves no kexec.
+func reportDoubtedRestart(v *attest.Visit, st *state, record uint64) {
+	if st.doubtedRestart {
+		return
+	}
+	st.doubtedRestart = true
+	v.Raise(anomaly.Cause{
+		Kind: anomaly.StateInconsistent, Record: record, InPCR: true, PCR: pcr.IMA, Which: "boot_aggregate",
+		Message: fmt.Sprintf("Record %d is a second boot_aggregate: either a kexec, or a file that was given that name to pass for one. Devices from before it are kept, but are not certain. If there was no kexec, investigate the host.", record),
+	})
+}
+
+// reportUnreadableAgain makes an unreadable event serious once there are rules that it may have escaped.
+func reportUnreadableAgain(v *attest.Visit, st *state, judge *policy.Judge) {
+	if st.unreadable == 0 || !judge.HasOwnRules() {
+		return
+	}
+	v.Raise(anomaly.Cause{
+		Kind: anomaly.DMMalformed, Severity: anomaly.High, Record: st.unreadable, InPCR: true, PCR: pcr.IMA, Which: "new rules",
+		Message: fmt.Sprintf("The device-mapper event in record %d could not be read, so the rules that now apply to the host cannot be checked. See the warning that it had.", st.unreadable),
+	})
+	st.unreadable = 0
 }
 
 // raiseForDevice raises a cause whose message names the event's device, then what was found.
@@ -70,6 +114,8 @@ func (e *eventJudge) reportUnreadable(err error) {
 	var severity anomaly.Severity
 	if e.judge.HasOwnRules() {
 		severity = anomaly.High
+	} else if event.PCR == pcr.IMA {
+		e.state.unreadable = cmp.Or(e.state.unreadable, event.Record)
 	}
 	if err == nil {
 		e.visit.RaiseOnce(e.about(anomaly.Cause{

@@ -1,6 +1,7 @@
 package devices
 
 import (
+	"bytes"
 	"slices"
 
 	"github.com/imaflow/imaflow/decode"
@@ -29,7 +30,17 @@ func (e *eventJudge) judgeEvent(t *tracker) {
 	dm, outcome := e.event.DM, e.outcome
 	e.judged = policy.Event{
 		DM: dm, Name: outcome.Name, UUID: outcome.UUID, Known: outcome.Known, Reload: outcome.Reload,
-		Lost: outcome.Lost, Incomplete: outcome.Incomplete != nil,
+		Lost: outcome.Lost, Recreated: outcome.Recreated, Incomplete: outcome.Incomplete != nil || outcome.Unplaced,
+	}
+	if outcome.Lost != 0 {
+		e.checkLoss(t, outcome.Device)
+	}
+	if outcome.Device != nil {
+		e.addOtherNames(t, outcome.Device, outcome.MayBeRenamed)
+	}
+	if outcome.MayBeRenamed {
+		e.judged.Active, _ = t.Rows(e.workspace, outcome.Device)
+		e.judged.Incomplete = e.judged.Incomplete || len(e.judged.Active) == 0
 	}
 	if dm.Kind == decode.Rename && outcome.Device != nil {
 		var complete bool
@@ -44,7 +55,7 @@ func (e *eventJudge) judgeEvent(t *tracker) {
 	}
 	for i := range e.found {
 		if p := &e.found[i]; dm.Kind != decode.Load || e.firstOfLoad(p) {
-			e.visit.Raise(e.about(temper(causeOf(p), outcome)))
+			e.visit.Raise(e.causeOf(p))
 		}
 	}
 	for _, d := range outcome.Others {
@@ -62,22 +73,44 @@ func (e *eventJudge) about(c anomaly.Cause) anomaly.Cause {
 func (e *eventJudge) judgeGuess(t *tracker, d *device.Device) {
 	rows, complete := t.Rows(e.workspace, d)
 	e.judged = policy.Event{DM: e.event.DM, Name: d.Name(), UUID: d.UUID(), Known: true, Active: rows, Incomplete: !complete}
+	e.addOtherNames(t, d, false)
 	e.found = e.judge.Event(&e.judged, e.found[:0])
 	for i := range e.found {
-		c := causeOf(&e.found[i])
+		c := e.causeOf(&e.found[i])
 		c.Message += " The kernel did not log which device was renamed, so it may have been another."
-		e.visit.Raise(e.about(c))
+		e.visit.Raise(c)
 	}
 }
 
-// temper lowers a lost protection that an honest removal and creation would log just the same.
-func temper(c anomaly.Cause, outcome *device.Outcome) anomaly.Cause {
-	if c.Kind == anomaly.ProtectionRemoved && outcome.Recreated {
-		if c.Severity.AtLeast(anomaly.High) {
-			c.Severity = anomaly.Warning
-		}
-		c.Message += " It was removed in between, so it may be a new device of the same name; the kernel does not log an identical re-creation."
+// addOtherNames has the event judged under the names that its device can take with no record.
+func (e *eventJudge) addOtherNames(t *tracker, d *device.Device, open bool) {
+	dm := e.event.DM
+	others, ok := t.OtherIdentities(e.workspace, d, open)
+	if !ok {
+		e.reportEviction(device.EvictedPresent)
 	}
+	if dm.Kind == decode.Remove || dm.Kind == decode.Clear {
+		// These bring no table, so only the name that they were logged under counts.
+		others = slices.DeleteFunc(others, func(id device.Identity) bool { return !bytes.Equal(id.Name, dm.Device.Name) })
+	}
+	e.judged.Others = others
+}
+
+// checkLoss finds out whether the protections that a device has lost are still beneath it.
+func (e *eventJudge) checkLoss(t *tracker, d *device.Device) {
+	if !t.RestsOnOthers(e.workspace, d) {
+		return
+	}
+	major, minor := d.Number()
+	if e.judged.StillRests = e.judge.StillRests(t.Describe(e.workspace), major, minor, e.judged.Lost); e.judged.StillRests {
+		d.RestsOn(e.judged.Lost)
+	}
+}
+
+// causeOf returns what was found in the event being judged, with the event as its evidence.
+func (e *eventJudge) causeOf(p *policy.Finding) anomaly.Cause {
+	c := e.about(causeOf(p))
+	c.Kept = e.judged.Keep()
 	return c
 }
 

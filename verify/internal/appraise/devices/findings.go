@@ -20,7 +20,7 @@ func (f *follower) Review(v *attest.Visit) {
 // Progress implements attest.Appraiser.
 func (f *follower) Progress(v *attest.Visit) attest.Progress {
 	st := stateOf(v.Stream)
-	if st == nil || st.policy != f.hostRules.rules.Fingerprint() || st.rulesDue && f.hostRules.judge(v.Host).HasStateRules() {
+	if st == nil || st.waiting || st.policy != f.hostRules.judge(v.Host).Fingerprint() {
 		return attest.Waiting
 	}
 	return attest.Judged

@@ -39,15 +39,34 @@ func (f *follower) init(limits device.Limits, duplicatesLogged bool) {
 // SetPolicy replaces the rules.
 func (f *follower) SetPolicy(rules *policy.Policy) { f.hostRules.rules = rules }
 
+// SetEarlyTables gives a function that fills in the active table of a device that the kernel made by itself.
+func (f *follower) SetEarlyTables(fill func(*attest.Visit, *device.View)) {
+	f.hostRules.earlyTables = fill
+}
+
+// JudgeAgain has the whole-host rules applied at the next quote, because more is known of such tables.
+func JudgeAgain(s *attest.Stream) {
+	if st := stateOf(s); st != nil && st.unlogged {
+		st.rulesDue, st.settleDue = true, true
+	}
+}
+
+// mixedPolicies is no policy's fingerprint: those are odd, or zero.
+const mixedPolicies = 2
+
 // Begin implements attest.Appraiser.
 func (f *follower) Begin(v *attest.Visit) bool {
+	judge := f.hostRules.judge(v.Host)
 	if f.state = stateOf(v.Stream); f.state == nil {
-		f.state = &state{policy: f.hostRules.rules.Fingerprint(), rulesDue: true}
+		f.state = &state{policy: judge.Fingerprint(), rulesDue: true, waiting: true, settleDue: true, judgeAgain: true}
 		v.Stream.Sections.Add(appraise.Devices, f.state)
+	} else if f.state.policy != judge.Fingerprint() {
+		// The old policy has not seen this batch, should it come back.
+		f.state.policy = mixedPolicies
 	}
 	f.state.visited, f.state.duplicatesLogged = true, f.workspace.DuplicatesLogged
 	f.event.Origin = v.Origin()
-	f.events.visit, f.events.state, f.events.judge = v, f.state, f.hostRules.judge(v.Host)
+	f.events.visit, f.events.state, f.events.judge = v, f.state, judge
 	return true
 }
 
@@ -93,7 +112,7 @@ func (f *follower) applyEvent(v *attest.Visit, record *decode.Record, facts *att
 	case event.DM == nil:
 		// It may have changed any device.
 		f.state.doubtful |= 1 << event.PCR
-		f.state.rulesDue = true
+		f.state.rulesDue, f.state.settleDue, f.state.sawUnreadable = true, true, true
 		f.events.reportUnreadable(err)
 	default:
 		f.events.judgeEvent(f.track(v.Host))
@@ -103,7 +122,7 @@ func (f *follower) applyEvent(v *attest.Visit, record *decode.Record, facts *att
 // track applies the event to the devices of its PCR, and returns those; nil if that PCR is not followed.
 func (f *follower) track(h *attest.Host) *tracker {
 	event := &f.event
-	f.state.lastChange, f.state.rulesDue = event.Record, true
+	f.state.changed(event.Record)
 	t := f.state.tracker(event.PCR)
 	if t == nil {
 		f.outcome = device.Outcome{Name: f.dm.Device.Name, UUID: f.dm.Device.UUID, Evicted: device.EvictedPresent}
@@ -122,26 +141,31 @@ func (f *follower) track(h *attest.Host) *tracker {
 
 // startKernel applies a boot_aggregate. One after the first means kexec, which ends every device.
 //
-// Any user can have a file logged under that name, by making its path too long. But a kernel
-// drops a repeat of its own boot_aggregate, so only an equal one proves that another has started.
+// Any user can have a file logged under that name, by making its path too long. But a stock kernel
+// drops a repeat of its own boot_aggregate, so there an equal one proves that another has started.
 func (f *follower) startKernel(v *attest.Visit, record *decode.Record, number uint64) {
 	st := f.state
 	sum := sha256.Sum256(record.Data)
 	id := binary.BigEndian.Uint64(sum[:])
-	proven := id == st.kernel
+	proven := id == st.kernel && !f.workspace.DuplicatesLogged
 	if st.kernel = id; number == 1 {
 		return
 	}
 	f.rows.reportChanged()
 	for _, t := range st.trackers {
-		f.rows.enterPCR(t.pcr)
-		t.Restart(&f.workspace, number, proven)
+		if f.rows.enterPCR(t.pcr); proven {
+			t.Restart(&f.workspace, number)
+		} else {
+			t.DoubtRestart(&f.workspace, number)
+		}
 		f.rows.reportChanged()
 	}
 	if proven {
-		st.doubtful = 0
+		st.doubtful, st.kexecs, st.restarted = 0, st.kexecs+1, v.Now
+	} else {
+		reportDoubtedRestart(v, st, number)
 	}
 	// Nothing proves on which side of this record the events of other PCRs belong.
 	st.doubtful |= pcr.All &^ (1 << pcr.IMA)
-	st.lastChange, st.rulesDue, st.restarted = number, true, v.Now
+	st.changed(number)
 }

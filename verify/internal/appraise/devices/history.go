@@ -17,7 +17,7 @@ func (f *follower) History(v *attest.Visit) (views []device.View, lossy bool) {
 	for _, t := range st.trackers {
 		lossy = lossy || Doubts(v.Stream)&(1<<t.pcr) != 0
 	}
-	return st.views(v.Stream, &f.workspace, false), lossy || st.overflowed || v.Raised(anomaly.HistoryEvicted)
+	return f.hostRules.views(v, st, false), lossy || st.overflowed || v.Raised(anomaly.HistoryEvicted)
 }
 
 // Judge returns the rules for a host's devices.

@@ -1,13 +1,15 @@
 package devices
 
 import (
-	"cmp"
 	"slices"
+	"time"
 
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/appraise"
 	"github.com/imaflow/imaflow/verify/internal/attest"
 	"github.com/imaflow/imaflow/verify/internal/device"
+	"github.com/imaflow/imaflow/verify/internal/finding"
+	"github.com/imaflow/imaflow/verify/internal/pcr"
 	"github.com/imaflow/imaflow/verify/internal/policy"
 )
 
@@ -17,8 +19,8 @@ type hostRules struct {
 	rules     *policy.Policy
 	workspace *device.Workspace
 	// settled means that every grace period has ended.
-	settled bool
-	found   []policy.Finding
+	settled     bool
+	earlyTables func(*attest.Visit, *device.View)
 }
 
 func (r *hostRules) judge(h *attest.Host) *policy.Judge {
@@ -29,51 +31,137 @@ func (r *hostRules) judge(h *attest.Host) *policy.Judge {
 	return attest.Select(h, appraise.Devices, r.rules, choose)
 }
 
+// hasWork reports whether anything can be found about the host as a whole.
+func hasWork(judge *policy.Judge, s *attest.Stream, st *state) bool {
+	return judge.HasStateRules() || st.unlogged || !st.measured(s, true)
+}
+
+// views describes the devices, with the tables that the kernel's command line gives.
+func (r *hostRules) views(v *attest.Visit, st *state, presentOnly bool) []device.View {
+	views := st.views(v.Stream, r.workspace, presentOnly)
+	for i := 0; st.unlogged && r.earlyTables != nil && i < len(views); i++ {
+		if d := &views[i]; d.Active != nil && d.Active.Unlogged {
+			r.earlyTables(v, d)
+		}
+	}
+	return views
+}
+
 // apply raises the whole-host causes that are new. With attestedOnly, a device that no quote
-// covers satisfies no rule.
+// covers satisfies no rule, and findings whose cause has gone are told so.
 func (r *hostRules) apply(v *attest.Visit, st *state, attestedOnly bool) {
 	if st == nil {
 		return
 	}
-	if judge := r.judge(v.Host); st.policy != r.rules.Fingerprint() || st.rulesDue && judge.HasStateRules() {
-		r.applyTo(v, st, st.views(v.Stream, r.workspace, !judge.HasStateRules()), st.lastChange, attestedOnly)
+	judge := r.judge(v.Host)
+	if st.policy != judge.Fingerprint() || st.rulesDue && hasWork(judge, v.Stream, st) || attestedOnly && st.settleDue && hasFindingsToSettle(v) {
+		r.applyTo(v, st, r.views(v, st, !judge.HasStateRules()), st.lastChange, attestedOnly)
+		return
+	}
+	if !hasWork(judge, v.Stream, st) {
+		st.waiting = false
+	}
+	if attestedOnly {
+		st.settleDue, st.judgeAgain = false, false
 	}
 }
 
-func (r *hostRules) applyTo(v *attest.Visit, st *state, devices []device.View, lastChange uint64, attestedOnly bool) {
-	if attestedOnly {
-		devices = slices.DeleteFunc(devices, func(d device.View) bool { return !d.Attested })
+// find returns the whole-host findings at that time since boot. It reports whether a grace holds
+// one back, and whether that one would keep the host from being trusted.
+func find(judge *policy.Judge, devices []device.View, measured bool, since time.Duration) (found []policy.Finding, held, serious bool) {
+	found, held = judge.State(devices, since, nil)
+	if measured {
+		return found, held, held
 	}
-	judge, found := r.judge(v.Host), r.found[:0]
-	if st.policy != r.rules.Fingerprint() {
-		st.policy, found = r.rules.Fingerprint(), judge.Recheck(devices, found)
+	f, grace := judge.NotMeasured()
+	if since >= grace {
+		return append(found, f), held, held
 	}
-	sinceBoot := v.Now.Since(cmp.Or(st.restarted, v.Stream.Opened))
-	if r.settled {
-		sinceBoot = policy.Settled
-	}
-	r.found, st.rulesDue = judge.State(devices, sinceBoot, found)
+	return found, true, held || anomaly.Severity(f.Severity).AtLeast(anomaly.High)
+}
 
+func (r *hostRules) applyTo(v *attest.Visit, st *state, devices []device.View, lastChange uint64, attestedOnly bool) {
+	judge, since := r.judge(v.Host), sinceBoot(v)
+	if r.settled {
+		since = policy.Settled
+	}
+	unattested := func(d device.View) bool { return !d.Attested }
+	if attestedOnly {
+		devices = slices.DeleteFunc(devices, unattested)
+	}
+	// A log that is damaged or overdue has had its own alert, and the events may be in what it lacks.
+	measured := st.measured(v.Stream, attestedOnly) || v.Stream.Broken() || !attestedOnly && !r.settled
+	found, held, serious := find(judge, devices, measured, since)
+	all := found
+	if held {
+		all, _, _ = find(judge, devices, measured, policy.Settled)
+	}
+	lasts := func(f policy.Finding) bool { return f.Lasts }
+	if st.waiting && !attestedOnly && !serious {
+		// Good news needs proof: a device that only later records show ends no wait.
+		proven, _, _ := find(judge, slices.DeleteFunc(slices.Clone(devices), unattested), true, policy.Settled)
+		serious = slices.ContainsFunc(proven, lasts) || !st.measured(v.Stream, true)
+	}
+	st.rulesDue, st.waiting = held, serious
+
+	changed := st.policy != judge.Fingerprint()
+	if changed {
+		st.policy, st.judgeAgain, st.settleDue = judge.Fingerprint(), true, true
+		found = slices.Concat(judge.Recheck(devices, nil), found)
+		reportUnreadableAgain(v, st, judge)
+	}
+	var renewed []anomaly.Cause
+	if attestedOnly {
+		renewed = newSettler(v, judge, devices, all, st.judgeAgain).settle()
+		st.settleDue, st.judgeAgain = len(renewed) > 0, false
+	}
+	for _, c := range renewed {
+		v.Raise(c)
+	}
+	raise(v, st, devices, found, anomaly.Cause{Record: max(lastChange, 1), Attested: attestedOnly}, changed)
+	if g := graceOf(v); g != nil {
+		g.told = g.told || slices.ContainsFunc(found, lasts)
+		g.met = g.met || attestedOnly && !slices.ContainsFunc(all, lasts)
+	}
+}
+
+// raise reports what was found at a place in the log. A cause that stands from the last time is
+// no anomaly again, unless its finding has closed since.
+func raise(v *attest.Visit, st *state, devices []device.View, found []policy.Finding, at anomaly.Cause, policyChanged bool) {
 	var standing []uint64
-	for i := range r.found {
-		c := causeOf(&r.found[i])
-		c.Record, c.Attested = max(lastChange, 1), attestedOnly
+	var keeper policy.Keeper
+	if len(found) > 0 {
+		keeper = policy.NewKeeper(devices)
+	}
+	g, seen := graceOf(v), map[uint64]bool{}
+	for i := range found {
+		c := causeOf(&found[i])
 		key := c.Key()
-		if _, raised := slices.BinarySearch(st.standing, key); !raised {
-			v.Raise(c)
+		if seen[key] {
+			continue
 		}
-		standing = append(standing, key)
+		seen[key], standing = true, append(standing, key)
+		_, stands := slices.BinarySearch(st.standing, key)
+		if stands && !c.Lasts && !policyChanged {
+			continue
+		}
+		c.Record, c.Attested, c.AsOf, c.PCR, c.Restates = at.Record, at.Attested, true, pcr.IMA, !c.Lasts
+		c.Quiet, c.Kept = stands || c.Lasts && g != nil && g.told, keeper.Keep(&found[i])
+		v.Raise(c)
 	}
 	slices.Sort(standing)
 	st.standing = standing
 }
 
 func causeOf(p *policy.Finding) anomaly.Cause {
-	return anomaly.Cause{
-		Kind: kindOf(p), Severity: anomaly.Severity(p.Severity), Device: p.Device, Rule: p.Rule, Message: p.Message,
-		Details: map[string]string{"rule": p.Rule, "found": p.Found, "wanted": p.Wanted},
-		Which:   p.Rule + "\x00" + p.Found + "\x00" + p.Wanted,
+	c := anomaly.Cause{
+		Kind: kindOf(p), Severity: anomaly.Severity(p.Severity), Device: p.Device, Rule: p.Rule, Message: p.Message, Lasts: p.Lasts,
+		Which: p.Rule + "\x00" + p.Found + "\x00" + p.Wanted,
 	}
+	if p.Rule != "" {
+		c.Details = map[string]string{"rule": p.Rule, "found": p.Found, "wanted": p.Wanted}
+	}
+	return c
 }
 
 func kindOf(p *policy.Finding) anomaly.Kind {
@@ -81,4 +169,13 @@ func kindOf(p *policy.Finding) anomaly.Kind {
 		return k
 	}
 	return anomaly.RuleViolated
+}
+
+// hasFindingsToSettle reports whether the host has one of this appraiser's that its devices or a policy can change.
+func hasFindingsToSettle(v *attest.Visit) (has bool) {
+	v.Settle(func(c *finding.Case, e *finding.Entry) finding.Outcome {
+		has = has || c.Device != "" || e.Basis == finding.Lasting
+		return finding.Unchanged
+	})
+	return has
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/verify/internal/attest"
 	"github.com/imaflow/imaflow/verify/internal/device"
+	"github.com/imaflow/imaflow/verify/internal/pcr"
 )
 
 // A rowWriter gives the rows of the devices that a batch changes. With no output it gives none.
@@ -15,6 +16,8 @@ type rowWriter struct {
 	origin    attest.Origin
 	stream    *attest.Stream
 	state     *state
+	// keyed means that a quote can attest the host.
+	keyed bool
 	// pcr is the PCR of the devices that are being changed.
 	pcr uint32
 
@@ -35,6 +38,7 @@ type postponedDevice struct {
 
 func (w *rowWriter) begin(v *attest.Visit, st *state) {
 	w.out, w.origin, w.stream, w.state = v.Out.(Output), v.Origin(), v.Stream, st
+	w.keyed = v.Batch.Key != nil || v.Batch.OfferedKey != nil || v.Host.Proven() != nil
 }
 
 // enterPCR comes before an event changes the devices of that PCR.
@@ -50,8 +54,12 @@ func (w *rowWriter) Changing(d *device.Device, record uint64) {
 	if w.out == nil {
 		return
 	}
-	if watermark := w.stream.Replay.AttestedTo(w.pcr); d.Record <= watermark && watermark < record {
+	switch watermark := w.stream.Replay.AttestedTo(w.pcr); {
+	case record <= watermark:
+	case d.Record <= watermark:
 		w.report(&w.origin, w.state.tracker(w.pcr), d, record)
+	case w.keyed && w.pcr == pcr.IMA:
+		w.remember(d, record)
 	}
 }
 
@@ -85,15 +93,19 @@ func (w *rowWriter) reportPostponed(out Output) {
 }
 
 func (w *rowWriter) report(origin *attest.Origin, t *tracker, d *device.Device, validBefore uint64) {
+	w.reportAs(origin, t, d, validBefore, d.Certain(w.workspace.DuplicatesLogged))
+}
+
+func (w *rowWriter) reportAs(origin *attest.Origin, t *tracker, d *device.Device, validBefore uint64, certain bool) {
 	row, duplicatesLogged := &w.row, w.workspace.DuplicatesLogged
 	*row = DeviceState{
 		Origin: *origin, ID: d.ID, Record: d.Record, PCR: t.pcr, ValidBefore: validBefore,
 		Name: d.Name(), UUID: d.UUID(), Present: d.Present, Merged: d.Merged,
-		Certain: d.Certain(duplicatesLogged), Candidates: row.Candidates[:0],
+		Certain: certain, Candidates: row.Candidates[:0],
 	}
 	row.Major, row.Minor = d.Number()
 	if table := d.Active; table != nil {
-		row.ActiveHash = decode.TableHash{Sum: table.Hash, Set: true}
+		row.ActiveHash = decode.TableHash{Sum: table.Hash, Set: !table.Unlogged()}
 		row.Complete, row.NumTargets, row.Targets = table.Complete(), table.NumTargets, w.workspace.Parser.Targets(table)
 	}
 	inactive := t.Loading(w.workspace, d)

@@ -16,15 +16,31 @@ type state struct {
 	doubtful uint64
 	// overflowed: a limit has cost it a device that exists.
 	overflowed bool
-	// kernel identifies the last boot_aggregate, and restarted is when one after the first came.
-	kernel    uint64
-	restarted millis.Time
+	// namesLost: it has cost it renames that a rule depends on.
+	namesLost bool
+	// sawUnreadable: some dm event could not be read.
+	sawUnreadable bool
+	// unreadable is the first dm event of PCR 10 that could not be read and had only a warning, or zero.
+	unreadable uint64
+	// unlogged: some device has a table that the kernel made by itself.
+	unlogged bool
+	// kernel identifies the last boot_aggregate. kexecs counts those that proved one, the last at restarted.
+	kernel, kexecs uint64
+	restarted      millis.Time
+	// doubtedRestart: one that proved none has been reported.
+	doubtedRestart bool
+	passed         []passedState
 
 	// lastChange is the last record that changed a device.
 	lastChange uint64
 	// rulesDue: the whole-host rules have not seen the devices as they are.
 	rulesDue bool
-	// policy is the fingerprint of the policy that judged the live tables.
+	// waiting: they have yet to see attested devices, or a grace holds a finding back.
+	waiting bool
+	// settleDue: the host's findings have not been compared with the devices as they are.
+	// judgeAgain: nor with the policy.
+	settleDue, judgeAgain bool
+	// policy is the fingerprint of the rules that judged the live tables.
 	policy uint64
 	// standing holds the keys of the whole-host causes already raised.
 	standing []uint64
@@ -61,8 +77,24 @@ func (st *state) tracker(index uint32) *tracker {
 	return t
 }
 
+// changed notes a record that may have changed a device.
+func (st *state) changed(record uint64) {
+	st.lastChange, st.rulesDue, st.settleDue = record, true, true
+}
+
+// measured reports whether the log has a dm event, or one in a PCR that a quote vouches for.
+func (st *state) measured(s *attest.Stream, attestedOnly bool) bool {
+	for _, t := range st.trackers {
+		if !attestedOnly || s.Replay.AttestedTo(t.pcr) > 0 {
+			return true
+		}
+	}
+	return st.sawUnreadable
+}
+
 // Size implements attest.Section. It is the same after a checkpoint is restored.
-func (st *state) Size() (size int) {
+func (st *state) Size() int {
+	size := passedSize * len(st.passed)
 	for _, t := range st.trackers {
 		size += t.Size()
 	}

@@ -11,6 +11,8 @@ type WholeLogAppraiser struct {
 	// quoted are the devices as of the quote, and quotedChange the last record that had changed one.
 	quoted       []device.View
 	quotedChange uint64
+	// last is the visit that concluded the log.
+	last *attest.Visit
 }
 
 // NewWholeLog returns an appraiser that applies the built-in rules.
@@ -24,7 +26,7 @@ func NewWholeLog(duplicatesLogged bool) *WholeLogAppraiser {
 // Attested keeps the devices for Conclude, since a later part of the log may yet move the match.
 func (a *WholeLogAppraiser) Attested(v *attest.Visit, proof *attest.Proof) {
 	if a.state.lastChange <= proof.Records && a.hostRules.judge(v.Host).HasStateRules() {
-		a.quoted, a.quotedChange = a.Views(v.Stream), a.state.lastChange
+		a.quoted, a.quotedChange = a.hostRules.views(v, a.state, false), a.state.lastChange
 	}
 }
 
@@ -38,6 +40,7 @@ func (a *WholeLogAppraiser) Conclude(v *attest.Visit) {
 		return
 	}
 	st := stateOf(v.Stream)
+	a.last = v
 	if a.quoted == nil || a.quotedChange == st.lastChange {
 		a.hostRules.apply(v, st, v.Batch.Quote != nil)
 		return
@@ -47,10 +50,10 @@ func (a *WholeLogAppraiser) Conclude(v *attest.Visit) {
 	a.hostRules.apply(v, st, false)
 }
 
-// Views describes every device of the log. The stream is nil for an empty one.
+// Views describes every device of the log, after Conclude. The stream is nil for an empty one.
 func (a *WholeLogAppraiser) Views(s *attest.Stream) []device.View {
 	if s == nil {
 		return []device.View{}
 	}
-	return stateOf(s).views(s, &a.workspace, false)
+	return a.hostRules.views(a.last, stateOf(s), false)
 }

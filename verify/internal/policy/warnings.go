@@ -1,0 +1,68 @@
+package policy
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+const (
+	// The kernel's limits, less the final NUL.
+	maxNameLength = 127
+	maxUUIDLength = 128
+)
+
+// Warnings returns what is valid in the policy but probably not meant. Each names a line.
+func (p *Policy) Warnings() []string { return slices.Clone(p.warnings) }
+
+// selector reads the value that picks hosts or devices, and warns of text that is likely to pick none.
+func (r *reader) selector(n *yaml.Node, what string) matcher {
+	r.checkSelector(n, what)
+	return r.matcher(n, what, textValue)
+}
+
+func (r *reader) checkSelector(n *yaml.Node, what string) {
+	switch {
+	case n == nil || len(r.warnings) == maxErrors:
+	case n.Kind == yaml.MappingNode:
+		r.checkSelector(child(n, "not"), what)
+	case n.Kind == yaml.SequenceNode:
+		for _, item := range n.Content {
+			r.checkSelector(item, what)
+		}
+	case n.Tag != "!!binary":
+		if doubt := doubtAbout(n.Value, what); doubt != "" {
+			r.warnings = append(r.warnings, fmt.Sprintf("line %d: %s %.80q may select nothing: %s. Write {exact: TEXT} if that very text is meant", n.Line, what, n.Value, doubt))
+		}
+	}
+}
+
+func doubtAbout(text, what string) string {
+	separators := ",; \t\n"
+	if what == labelKey {
+		separators = ","
+	}
+	words := strings.FieldsFunc(text, func(c rune) bool { return strings.ContainsRune(separators, c) })
+	for i := range words {
+		words[i] = strings.TrimSpace(words[i])
+	}
+	isName := what == "devices" || what == "name"
+	switch {
+	case strings.ContainsAny(text, `[]?{}^$|()%`) || strings.Contains(text, `\`) && !isName || strings.HasSuffix(text, ".+") ||
+		strings.HasPrefix(text, ".*") || strings.Contains(text, "-.*") || isName && strings.Contains(text, ".*"):
+		return "* is the only wildcard, so use {pattern: ...} for a regular expression"
+	case strings.HasPrefix(text, "!"):
+		return "to negate, write {not: VALUE}"
+	case len(words) > 1:
+		return fmt.Sprintf("it is taken as one value, so write [%.200s] for several", strings.Join(words, ", "))
+	case len(words) == 1 && words[0] != text:
+		return "it starts or ends with a space or a separator"
+	case len(words) == 0 && (isName || what == "hosts"):
+		return "it is empty"
+	case !strings.Contains(text, "*") && (isName && len(text) > maxNameLength || what == "uuid" && len(text) > maxUUIDLength):
+		return "it is longer than the kernel allows"
+	}
+	return ""
+}
