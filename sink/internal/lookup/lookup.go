@@ -32,6 +32,16 @@ var now = time.Now
 
 // Host returns one host's verdict. That of a host which the view lacks is unknown.
 func Host(ctx context.Context, db *reader.DB, host string) (verify.Verdict, error) {
+	switch verdict, err := undoubted(ctx, db, host); {
+	case err != nil:
+		return verify.Verdict{}, err
+	case verdict != nil:
+		return *verdict, nil
+	}
+	return fromView(ctx, db, host)
+}
+
+func fromView(ctx context.Context, db *reader.DB, host string) (verify.Verdict, error) {
 	verdicts, err := read(ctx, db, "host = {host:String}", reader.Params{"host": host})
 	switch {
 	case err != nil:
@@ -103,8 +113,8 @@ func worstOpen(findings []verify.Finding) (worst verify.Severity) {
 }
 
 func read(ctx context.Context, db *reader.DB, where string, params reader.Params) ([]verify.Verdict, error) {
-	s := scanner{labels: map[string]map[string]string{}}
-	verdicts, err := reader.Collect(ctx, db, selectVerdicts+where, params, s.scan)
+	s := newScanner()
+	verdicts, err := reader.Collect(ctx, db, selectVerdicts+where, params, func(rows driver.Rows, v *verify.Verdict) error { return s.scan(rows, v) })
 	// The clock is read last, so that a slow answer is not taken for newer than it is.
 	moment := now()
 	for i := range verdicts {
@@ -116,15 +126,20 @@ func read(ctx context.Context, db *reader.DB, where string, params reader.Params
 // scanner gives the hosts that have the same labels one map.
 type scanner struct {
 	labels map[string]map[string]string
+	cells  []any
 	row    struct {
 		trust, checked, labels, findings string
 		validUntil                       int64
 	}
 }
 
-func (s *scanner) scan(rows driver.Rows, v *verify.Verdict) error {
+func newScanner() *scanner { return &scanner{labels: map[string]map[string]string{}} }
+
+// scan reads the columns of selectVerdicts into v, and any after them into more.
+func (s *scanner) scan(rows driver.Rows, v *verify.Verdict, more ...any) error {
 	row := &s.row
-	if err := rows.Scan(&v.Host, &v.BootID, &row.trust, &row.validUntil, &v.Reason, &row.checked, &row.labels, &v.KeySource, &row.findings); err != nil {
+	s.cells = append(s.cells[:0], &v.Host, &v.BootID, &row.trust, &row.validUntil, &v.Reason, &row.checked, &row.labels, &v.KeySource, &row.findings)
+	if err := rows.Scan(append(s.cells, more...)...); err != nil {
 		return err
 	}
 	v.Version, v.Verdict, v.ValidUntil = formatVersion, verify.Trust(row.trust), time.UnixMilli(row.validUntil).UTC()

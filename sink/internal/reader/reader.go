@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -84,6 +85,10 @@ func Collect[T any](ctx context.Context, db *DB, sql string, params Params, scan
 			return
 		}
 		for err == nil && rows.Next() {
+			if len(answer) == cap(answer) {
+				// Append would grow a long answer by only a quarter, and copy it many times.
+				answer = slices.Grow(answer, len(answer))
+			}
 			var row T
 			answer = append(answer, row)
 			err = scan(rows, &answer[len(answer)-1])
