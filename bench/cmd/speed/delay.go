@@ -18,10 +18,7 @@ import (
 	"github.com/imaflow/imaflow/verify"
 )
 
-const (
-	delayRun  = 10 * time.Second
-	delayTick = 20 * time.Millisecond
-)
+const delayRun = 10 * time.Second
 
 // delayRow sends at half the throughput of the run row. Each host turns to a weak cipher once, and
 // the delay runs from when that message was due to be sent to when its alert is read.
@@ -51,12 +48,13 @@ func delayRow(s *session) ([]line, error) {
 	if err != nil {
 		return nil, err
 	}
+	return []line{delayLine(fmt.Sprintf("p99 of %d alerts at %s", len(delays), perSecond(s.throughput/2)), delays)}, nil
+}
+
+func delayLine(what string, delays []time.Duration) line {
 	slices.Sort(delays)
 	median, p99 := delays[len(delays)/2].Round(time.Millisecond), delays[len(delays)*99/100].Round(time.Millisecond)
-	return []line{{
-		measure: fmt.Sprintf("p99 of %d alerts at %s", len(delays), perSecond(s.throughput/2)),
-		ours:    p99.String(), beside: median.String() + " median", target: "< 1s", verdict: judge(p99 < time.Second),
-	}}, nil
+	return line{measure: what, ours: p99.String(), beside: median.String() + " median", target: "< 1s", verdict: judge(p99 < time.Second)}
 }
 
 func (s *session) alertDelays(fleet *bench.Fleet, warm, messages []bench.Message, interval time.Duration, due map[string]time.Duration) (delays []time.Duration, err error) {
@@ -83,16 +81,7 @@ func (s *session) alertDelays(fleet *bench.Fleet, warm, messages []bench.Message
 
 	began := time.Now()
 	var group errgroup.Group
-	group.Go(func() error {
-		for sent := 0; sent < len(messages); time.Sleep(delayTick) {
-			upTo := min(len(messages), int(time.Since(began)/interval)+1)
-			if err := servers.send(messages[sent:upTo]); err != nil {
-				return err
-			}
-			sent = upTo
-		}
-		return nil
-	})
+	group.Go(func() error { return servers.pace(messages, began, interval) })
 	group.Go(func() (err error) {
 		delays, err = s.readAlerts(servers.brokers, began, due)
 		return err

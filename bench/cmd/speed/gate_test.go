@@ -16,7 +16,7 @@ func TestMain(m *testing.M) {
 
 func gate(t *testing.T, row, broken string) (string, error) {
 	var out strings.Builder
-	err := run(t.Context(), options{Gate: true, Rows: []string{row}, Break: broken, Repeats: 1, Scale: 1}, &out)
+	err := run(t.Context(), options{Gate: true, Rows: []string{row}, Break: broken, Repeats: 1, Scale: 1, Rate: 1000}, &out)
 	return out.String(), err
 }
 

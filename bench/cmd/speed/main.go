@@ -27,6 +27,8 @@ type options struct {
 	List    bool     `help:"List the rows."`
 	Repeats int      `default:"3" help:"Interleaved repeats of each side. The cheapest counts."`
 	Scale   float64  `default:"1" help:"Multiply every row's size, for a quick look."`
+	Hosts   int      `help:"The hosts of the rows fleet and breach, whatever the scale."`
+	Rate    int      `default:"1000" help:"The messages a second of the row fleet."`
 	Profile string   `placeholder:"DIR" type:"path" help:"Write CPU profiles to DIR/ROW.SIDE.REPEAT.pprof."`
 	NoSHANI bool     `name:"no-sha-ni" help:"Hide the CPU's SHA extensions from imaflow and its peers in every row."`
 	Kafka   string   `default:"apache" enum:"apache,embedded" help:"The broker of the pipeline rows: apache (needs Java and Maven) or embedded."`
@@ -89,8 +91,8 @@ func run(ctx context.Context, o options, out io.Writer) error {
 }
 
 func (o options) selectRows() ([]row, error) {
-	if o.Repeats < 1 || !(o.Scale > 0) {
-		return nil, errors.New("--repeats and --scale must be above zero")
+	if o.Repeats < 1 || !(o.Scale > 0) || o.Rate < 1 || o.Hosts < 0 {
+		return nil, errors.New("--repeats, --scale, --rate and --hosts must be above zero")
 	}
 	all := rows
 	if o.Gate {

@@ -100,12 +100,12 @@ func (s *session) enrol(fleet *bench.Fleet) (string, error) {
 	return keys, fleet.WriteKeys(keys)
 }
 
-func (s *session) startProcessor(t *tree, servers *servers, keys, profile string) (*process, error) {
+func (s *session) startProcessor(t *tree, servers *servers, keys, profile string, flags ...string) (*process, error) {
 	binary, err := t.imaflow()
 	if err != nil {
 		return nil, err
 	}
-	cmd := s.command(binary, profiled(profile, []string{"run", "--brokers", servers.brokers, "--keys", keys})...)
+	cmd := s.command(binary, profiled(profile, append([]string{"run", "--brokers", servers.brokers, "--keys", keys}, flags...))...)
 	cmd.Env = append(cmd.Env, "IMAFLOW_CLICKHOUSE="+servers.clickhouse.DSN())
 	return start(cmd)
 }

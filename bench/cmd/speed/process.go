@@ -8,8 +8,11 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/imaflow/imaflow/bench/internal/measure"
 )
@@ -76,4 +79,31 @@ func peakResident(pid int) int64 {
 	var kib int64
 	_, _ = fmt.Sscan(rest, &kib)
 	return kib << 10
+}
+
+// cpuTime returns what all threads of a running process have used.
+func cpuTime(pid int) (time.Duration, error) {
+	// This is the id that clock_getcpuclockid gives.
+	const scheduledTime = 2
+	var used unix.Timespec
+	err := unix.ClockGettime(int32(^pid<<3|scheduledTime), &used)
+	return time.Duration(used.Nano()), err
+}
+
+// childIn returns the id of this process's child that works in that directory.
+func childIn(dir string) (int, error) {
+	want, err := os.Stat(dir)
+	if err != nil {
+		return 0, err
+	}
+	lists, _ := filepath.Glob("/proc/self/task/*/children")
+	for _, list := range lists {
+		children, _ := os.ReadFile(list)
+		for child := range strings.FieldsSeq(string(children)) {
+			if got, err := os.Stat("/proc/" + child + "/cwd"); err == nil && os.SameFile(got, want) {
+				return strconv.Atoi(child)
+			}
+		}
+	}
+	return 0, fmt.Errorf("no child process works in %s", dir)
 }

@@ -12,6 +12,8 @@ import (
 )
 
 var rows = []row{
+	{"fleet", "a host's quote, restart and reboot, in imaflow run and ClickHouse together", fleetRow},
+	{"breach", "from producing a breach to reading its verdict, in a steady fleet", breachRow},
 	{"engine", "decode and verify in memory, beside evmctl and the bare hash kernels", engineRow},
 	{"allocations", "allocations a record once devices are known", allocationsRow},
 	{"vector", "the engine on each vector kernel, beside itself on the standard library", vectorRow},

@@ -35,21 +35,26 @@ type broker interface {
 
 // servers are a new broker, with an empty ima.logs, and a new ClickHouse.
 type servers struct {
-	ctx        context.Context
-	broker     broker
-	brokers    string
-	client     *kafka.Client
-	transport  *kafka.Transport
-	producer   *ingest.Producer
-	clickhouse *embedded.ClickHouse
+	ctx           context.Context
+	broker        broker
+	brokers       string
+	client        *kafka.Client
+	transport     *kafka.Transport
+	producer      *ingest.Producer
+	clickhouse    *embedded.ClickHouse
+	clickhousePID int
 }
 
 func (s *session) startServers() (*servers, error) {
+	dir, err := s.tempDir()
+	if err != nil {
+		return nil, err
+	}
 	b, err := s.startBroker()
 	if err != nil {
 		return nil, err
 	}
-	clickhouse, err := embedded.StartClickHouse(s.ctx, embedded.ClickHouseConfig{Progress: os.Stderr})
+	clickhouse, err := embedded.StartClickHouse(s.ctx, embedded.ClickHouseConfig{Dir: dir, Progress: os.Stderr})
 	if err != nil {
 		return nil, errors.Join(err, b.Close())
 	}
@@ -59,7 +64,8 @@ func (s *session) startServers() (*servers, error) {
 		transport: cluster.Transport(), producer: ingest.NewProducer(cluster),
 	}
 	v.client = &kafka.Client{Addr: kafka.TCP(v.brokers), Transport: v.transport}
-	if err := v.createTopic(); err != nil {
+	v.clickhousePID, err = childIn(dir)
+	if err := errors.Join(err, v.createTopic()); err != nil {
 		v.close()
 		return nil, err
 	}
@@ -91,20 +97,42 @@ func (v *servers) createTopic() error {
 	if err := created.Errors[ingest.TopicLogs]; err != nil {
 		return err
 	}
-	var ends []kafka.OffsetRequest
-	for partition := range partitions {
-		ends = append(ends, kafka.LastOffsetOf(partition))
-	}
 	return poll(v.ctx, nil, func() error {
-		listed, err := v.client.ListOffsets(v.ctx, &kafka.ListOffsetsRequest{Topics: map[string][]kafka.OffsetRequest{ingest.TopicLogs: ends}})
-		if err != nil {
-			return err
-		}
-		for _, partition := range listed.Topics[ingest.TopicLogs] {
-			err = cmp.Or(err, partition.Error)
-		}
+		_, err := v.ends(ingest.TopicLogs)
 		return err
 	})
+}
+
+// ends returns the next offset of each of a topic's partitions.
+func (v *servers) ends(topic string) (map[int]int64, error) {
+	described, err := v.client.Metadata(v.ctx, &kafka.MetadataRequest{Topics: []string{topic}})
+	if err != nil {
+		return nil, err
+	}
+	if len(described.Topics) != 1 || len(described.Topics[0].Partitions) == 0 {
+		return nil, fmt.Errorf("there is no topic %s", topic)
+	}
+	var requests []kafka.OffsetRequest
+	for _, partition := range described.Topics[0].Partitions {
+		requests = append(requests, kafka.LastOffsetOf(partition.ID))
+	}
+	listed, err := v.client.ListOffsets(v.ctx, &kafka.ListOffsetsRequest{Topics: map[string][]kafka.OffsetRequest{topic: requests}})
+	if err != nil {
+		return nil, err
+	}
+	ends := map[int]int64{}
+	for _, partition := range listed.Topics[topic] {
+		ends[partition.Partition], err = partition.LastOffset, cmp.Or(err, partition.Error)
+	}
+	return ends, err
+}
+
+func (v *servers) groupIsStable() error {
+	described, err := v.client.DescribeGroups(v.ctx, &kafka.DescribeGroupsRequest{GroupIDs: []string{group}})
+	if err == nil && (len(described.Groups) != 1 || described.Groups[0].GroupState != "Stable") {
+		err = errors.New("the consumer group has no member at work")
+	}
+	return err
 }
 
 func (v *servers) send(messages []bench.Message) error {
@@ -112,7 +140,7 @@ func (v *servers) send(messages []bench.Message) error {
 	for i, m := range messages {
 		batch[i] = ingest.Message{
 			Host: m.Host, BootID: m.BootID, FirstRecord: m.FirstRecord, Records: m.Records,
-			Quote: m.Quote, Signature: m.Signature, Nonce: m.Nonce,
+			Quote: m.Quote, Signature: m.Signature, Nonce: m.Nonce, Beacon: m.Beacon,
 		}
 	}
 	return v.producer.Send(v.ctx, batch...)
@@ -159,16 +187,24 @@ func poll(ctx context.Context, pointless <-chan struct{}, try func() error) erro
 
 // expect checks the one number that a query gives.
 func (v *servers) expect(sql string, want int) error {
+	got, err := v.number(sql)
+	if err == nil && got != want {
+		err = fmt.Errorf("%s gives %d, not %d", sql, got, want)
+	}
+	return err
+}
+
+func (v *servers) number(sql string) (int, error) {
 	rows, err := sink.Query(v.ctx, sink.Config{DSN: v.clickhouse.DSN()}, sql, nil)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	got := "no row"
 	for rows.Next() {
 		got = strings.Trim(string(rows.Values()[0]), `"`)
 	}
-	if err := errors.Join(rows.Err(), rows.Close()); err != nil || got == strconv.Itoa(want) {
-		return err
+	if err := errors.Join(rows.Err(), rows.Close()); err != nil {
+		return 0, err
 	}
-	return fmt.Errorf("%s gives %s, not %d", sql, got, want)
+	return strconv.Atoi(got)
 }
