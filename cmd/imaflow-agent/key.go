@@ -17,6 +17,7 @@ type keyFlags struct {
 	State               string `default:"/var/lib/imaflow-agent" placeholder:"DIR" help:"Directory for the agent's state (${default})."`
 	KeyLabel            string `placeholder:"TEXT" help:"Each label gives another attestation key: change it to rotate the key."`
 	EndorsementAuthFile string `placeholder:"FILE" help:"File that holds the password of the TPM's endorsement hierarchy, if it has one: text, or hex:DIGITS."`
+	EKCertificate       string `name:"ek-certificate" placeholder:"FILE" help:"The endorsement key's certificate and the authorities above it, if the TPM does not hold them."`
 
 	Logging flags.Log `embed:""`
 }
@@ -24,7 +25,8 @@ type keyFlags struct {
 func (f *keyFlags) config() (agent.Config, error) {
 	password, err := f.endorsementAuth()
 	return agent.Config{
-		TPM: f.TPM, StateDir: f.State, KeyLabel: f.KeyLabel, EndorsementAuth: password, Logger: f.Logging.Logger(),
+		TPM: f.TPM, StateDir: f.State, KeyLabel: f.KeyLabel, EndorsementAuth: password, EKCertificate: f.EKCertificate,
+		Logger: f.Logging.Logger(),
 	}, err
 }
 
@@ -45,12 +47,21 @@ func (f *keyFlags) endorsementAuth() ([]byte, error) {
 
 type keyCommand struct {
 	Format string `name:"key-format" default:"pem" enum:"pem,tpm2b" help:"pem, or tpm2b for a binary TPM2B_PUBLIC, which also shows that the key is restricted."`
+	EK     bool   `name:"ek" help:"Print the fingerprint of the TPM's endorsement key instead, for the inventory."`
+	EKType string `name:"ek-type" placeholder:"TYPE" help:"With --ek: rsa2048, p256 or p384 (the first that has a certificate)."`
 	keyFlags
 }
 
 func (c *keyCommand) Run(ctx context.Context) error {
 	config, err := c.config()
 	if err != nil {
+		return err
+	}
+	if c.EK || c.EKType != "" {
+		fingerprint, err := agent.EKFingerprint(ctx, config, c.EKType)
+		if err == nil {
+			_, err = fmt.Println(fingerprint)
+		}
 		return err
 	}
 	key, err := agent.Key(ctx, config)

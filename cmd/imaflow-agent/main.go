@@ -14,7 +14,7 @@ func imaflowAgent() program.Program {
 		Description: "Send this host's IMA log and TPM quotes to imaflow.",
 		Commands: []program.Command{
 			{Name: "doctor", Value: new(doctorCommand), Help: "Check that this host can be attested, and say how to fix what is wrong."},
-			{Name: "key", Value: new(keyCommand), Help: "Print the host's attestation key, to enrol it with the processors."},
+			{Name: "key", Value: new(keyCommand), Help: "Print the host's attestation key, or its endorsement key's fingerprint, to enrol it."},
 			{Name: "live", Value: new(liveCommand), Help: "Keep a report of the devices' present status, which run then sends."},
 			{Name: "run", Value: new(runCommand), Help: "Follow the IMA log, quote it and send it to Kafka."},
 		},

@@ -42,6 +42,9 @@ type Config struct {
 	KeyLabel string
 	// EndorsementAuth is the password of the TPM's endorsement hierarchy, if it has one.
 	EndorsementAuth []byte
+	// EKCertificate is a file with the endorsement key's certificate and any authorities above it,
+	// for a TPM that does not hold them.
+	EKCertificate string
 
 	// PollInterval is how often the log is checked for new records: 1 s.
 	PollInterval time.Duration

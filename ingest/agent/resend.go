@@ -22,7 +22,8 @@ func (a *agent) poll(ctx context.Context) {
 	asked, err := a.control.Poll(limited, a.state.BootID)
 	a.resendWanted = a.resendWanted || asked.Resend
 	a.boot.wanted = a.boot.wanted || asked.FirmwareLog
-	a.polled, a.nextPoll = time.Now(), soonerThan(a.ControlInterval)
+	a.enroller.asked = a.enroller.asked || asked.Offer
+	a.polled, a.nextPoll = time.Now(), soonerThan(a.pollPause())
 	if ctx.Err() == nil {
 		a.polling.report(a.Logger, err, "no beacons or resend requests", "reading the control topic again")
 	}

@@ -38,6 +38,7 @@ type agent struct {
 	resendWanted bool
 	boot         bootRequests
 	live         liveSender
+	enroller     enroller
 
 	polled           time.Time
 	nextPoll         time.Time
@@ -78,7 +79,7 @@ func Run(ctx context.Context, config Config) error {
 }
 
 // Once sends what is new in the log with one quote, fresh if a processor is running. A TPM that
-// is present but fails is an error, once the log has been sent.
+// is present but fails is an error, once the log has been sent. It enrols first if it is asked to.
 func Once(ctx context.Context, config Config) error {
 	a, err := start(config)
 	if err != nil {
@@ -96,6 +97,9 @@ func Once(ctx context.Context, config Config) error {
 		a.shipping.report(a.Logger, err, "cannot send the log; trying again", "")
 		sleep(ctx, backoff(failures))
 	}
+	if err := a.finishEnrolment(ctx); err != nil {
+		return err
+	}
 	quoted := a.quoting.err == nil
 	a.Logger.Info("sent", "records", a.state.Sent.Records, "quoted", quoted, "fresh", quoted && !a.quotedPlainNonce)
 	if errors.Is(a.quoting.err, fs.ErrNotExist) {
@@ -109,6 +113,9 @@ func start(config Config) (*agent, error) {
 	if err != nil {
 		return nil, err
 	}
+	if _, err := config.readEKCertificates(); err != nil {
+		return nil, err
+	}
 	a := &agent{Config: config, tpm: config.tpm()}
 	if a.unlock, err = state.Lock(a.StateDir); err != nil {
 		return nil, err
@@ -119,6 +126,7 @@ func start(config Config) (*agent, error) {
 	}
 	a.producer = ingest.NewProducer(a.Cluster)
 	a.control = control.NewSubscriber(a.Cluster, a.Host, a.state.Resend.Answered)
+	a.control.IgnoreOffersBefore(a.state.Enrolled)
 	a.Logger.Info("following the log", "host", a.Host, "boot_id", a.state.BootID, "next_record", a.state.Sent.Records+1)
 	return a, nil
 }
@@ -129,6 +137,7 @@ func (a *agent) restore() (err error) {
 	} else if err != nil {
 		return err
 	}
+	a.enroller.introduced = a.state.Sent.Records > 0
 	if err := a.openLog(); err != nil {
 		return err
 	}
@@ -171,7 +180,11 @@ func (a *agent) step(ctx context.Context, due bool) error {
 	if a.boot.answer(a.ResendInterval, time.Now()) {
 		a.state.BootSent, due = false, true
 	}
-	if due || a.liveDue() || a.quotedPlainNonce && a.control.Beacon(a.MaxBeaconAge) != nil {
+	answered, err := a.enrol(ctx)
+	if err != nil {
+		return err
+	}
+	if due || answered || a.liveDue() || a.quotedPlainNonce && a.control.Beacon(a.MaxBeaconAge) != nil {
 		return a.ship(ctx)
 	}
 	return nil

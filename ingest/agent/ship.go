@@ -45,11 +45,11 @@ func (a *agent) openLog() error {
 		a.log.Close()
 	}
 	if !sameBoot {
-		a.state, a.resendWanted = state.State{Host: a.Host, BootID: bootID}, false
+		a.state, a.resendWanted, a.enroller.introduced = state.State{Host: a.Host, BootID: bootID}, false, false
 	}
 	// A processor has dropped the records that came with a key whose quotes it refused.
 	if label := a.state.KeyLabel; label != nil && *label != a.KeyLabel {
-		a.state.Sent = follow.Mark{}
+		a.state.Sent, a.enroller.introduced = follow.Mark{}, false
 	}
 	a.state.KeyLabel = &a.KeyLabel
 	if a.log, err = follow.Open(a.Log, a.state.Sent); err != nil {
@@ -80,7 +80,7 @@ func (a *agent) ship(ctx context.Context) error {
 		overtaken = evidence.Quote != nil && (a.log.PCRs() != pcrs || a.log.Records()-records > maxQuoteLag)
 	}
 	if overtaken {
-		evidence = ingest.Message{}
+		evidence = ingest.Message{Key: evidence.Key}
 	}
 	if err := a.sendLast(ctx, evidence); err != nil {
 		return err
@@ -88,6 +88,10 @@ func (a *agent) ship(ctx context.Context) error {
 	a.quotedPlainNonce, a.rechecks = evidence.Nonce != nil, 0
 	if evidence.Quote != nil {
 		a.rechecks = recheckPolls
+		if a.control.Enrols() && !a.enroller.introduced {
+			a.expect(requestWait)
+		}
+		a.enroller.introduced = true
 	}
 	a.nextMessage = soonerThan(a.QuoteInterval)
 	if overtaken {
@@ -130,7 +134,7 @@ func (a *agent) catchUp(ctx context.Context) error {
 	for {
 		full, err := a.log.Fill(batchSize)
 		if full || err != nil && len(a.log.Pending()) > 0 {
-			err = cmp.Or(a.send(ctx, ingest.Message{}), err)
+			err = cmp.Or(a.send(ctx, ingest.Message{Key: a.keyHeader(ctx)}), err)
 		}
 		if err != nil || !full {
 			return err

@@ -53,6 +53,9 @@ type Certificate struct {
 	subject, issuer string
 }
 
+// IsAuthority reports whether the certificate is one that issues others.
+func (c *Certificate) IsAuthority() bool { return c.parsed.IsCA }
+
 // Parse reads the certificates in a file or an NV index: PEM, or DER with any header and padding,
 // or hex or base64 of that. There is at least one.
 func Parse(data []byte) ([]*Certificate, error) {

@@ -37,7 +37,8 @@ type Subscriber struct {
 	beacon []byte
 	issued time.Time
 
-	enrols bool
+	enrols   bool
+	enrolled Position
 	// awaited holds the tags of the challenges that the host can answer, and challenge the last that came.
 	awaited   []string
 	challenge *enrol.Challenge
@@ -66,6 +67,9 @@ func (s *Subscriber) Beacon(maxAge time.Duration) []byte {
 
 // Enrols reports whether the processors list endorsement keys.
 func (s *Subscriber) Enrols() bool { return s.enrols }
+
+// IgnoreOffersBefore takes the requests for an offer before that place as dealt with.
+func (s *Subscriber) IgnoreOffersBefore(p Position) { s.enrolled = p }
 
 // Await makes Poll keep the challenges with these tags.
 func (s *Subscriber) Await(tags []string) { s.awaited = tags }
@@ -105,7 +109,10 @@ func (s *Subscriber) Poll(ctx context.Context, bootID string) (asked Requests, e
 		// The last bulletin is wanted for its beacon, even if it was read before a restart.
 		from = max(first, min(from, end-1))
 	}
-	tag, unread := resendTag(s.host, bootID), s.next.Offset
+	tag, offer, unread, answered := resendTag(s.host, bootID), offerTag(s.host), s.next.Offset, s.enrolled.Offset
+	if s.enrolled.Partition != partition || answered > end {
+		s.enrolled, answered = Position{}, 0
+	}
 	for fetches := 0; from < end && fetches < maxFetches; fetches++ {
 		err = s.topic.Read(ctx, partition, from, windowBytes, func(offset int64, value []byte) {
 			s.next.Offset = offset + 1
@@ -115,7 +122,7 @@ func (s *Subscriber) Poll(ctx context.Context, bootID string) (asked Requests, e
 			}
 			s.keep([]byte(b.Beacon), offset >= unread)
 			if s.enrols = b.Enrols; offset >= unread {
-				asked.Offer = asked.Offer || slices.Contains(b.Offer, offerTag(s.host))
+				asked.Offer = asked.Offer || offset >= answered && slices.Contains(b.Offer, offer)
 				s.keepChallenge(b.Challenges)
 				asked.Resend = asked.Resend || slices.Contains(b.Resend, tag)
 				asked.FirmwareLog = asked.FirmwareLog || slices.Contains(b.FirmwareLog, tag)

@@ -1,4 +1,4 @@
-// Package tpm derives a host's attestation key and quotes PCRs with it.
+// Package tpm derives a host's attestation key, quotes PCRs with it, and proves it by the endorsement key.
 package tpm
 
 import (
@@ -73,6 +73,14 @@ func (t *TPM) Key(ctx context.Context) (Key, error) {
 	return t.key, err
 }
 
+// KnownKey is Key, but asks the TPM only if it has not yet given the key.
+func (t *TPM) KnownKey(ctx context.Context) (Key, error) {
+	if t.key.TPM2B != nil {
+		return t.key, nil
+	}
+	return t.Key(ctx)
+}
+
 func (t *TPM) use(ctx context.Context, work func(transport.TPM) error) error {
 	conn, err := open(ctx, t.Path)
 	if err == nil {
@@ -104,17 +112,9 @@ func (t *TPM) load(conn transport.TPM) (tpm2.TPMHandle, error) {
 		}
 		t.saved = nil
 	}
-	created, err := tpm2.CreatePrimary{
-		PrimaryHandle: tpm2.AuthHandle{Handle: tpm2.TPMRHEndorsement, Auth: tpm2.PasswordAuth(t.EndorsementAuth)},
-		InPublic:      tpm2.New2B(template(t.KeyLabel)),
-	}.Execute(conn)
-	switch {
-	case errors.Is(err, tpm2.TPMRCBadAuth) || errors.Is(err, tpm2.TPMRCAuthFail):
-		return 0, fmt.Errorf("%w (see --endorsement-auth-file): %w", ErrPassword, err)
-	case errors.Is(err, tpm2.TPMRCHierarchy):
-		return 0, fmt.Errorf("%w: %w", ErrDisabled, err)
-	case err != nil:
-		return 0, fmt.Errorf("create the attestation key: %w", err)
+	created, err := t.createPrimary(conn, template(t.KeyLabel))
+	if err != nil {
+		return 0, err
 	}
 	if t.key, err = publicKey(created.OutPublic); err != nil {
 		return 0, errors.Join(err, flush(conn, created.ObjectHandle))
@@ -124,6 +124,29 @@ func (t *TPM) load(conn transport.TPM) (tpm2.TPMHandle, error) {
 		t.saved = &saved.Context
 	}
 	return created.ObjectHandle, nil
+}
+
+func (t *TPM) hierarchy() tpm2.AuthHandle {
+	return tpm2.AuthHandle{Handle: tpm2.TPMRHEndorsement, Auth: tpm2.PasswordAuth(t.EndorsementAuth)}
+}
+
+func (t *TPM) createPrimary(conn transport.TPM, template tpm2.TPMTPublic) (*tpm2.CreatePrimaryResponse, error) {
+	created, err := tpm2.CreatePrimary{PrimaryHandle: t.hierarchy(), InPublic: tpm2.New2B(template)}.Execute(conn)
+	if err != nil {
+		return nil, explainHierarchy(err, "derive a key")
+	}
+	return created, nil
+}
+
+func explainHierarchy(err error, action string) error {
+	switch {
+	case errors.Is(err, tpm2.TPMRCBadAuth) || errors.Is(err, tpm2.TPMRCAuthFail):
+		return fmt.Errorf("%w (see --endorsement-auth-file): %w", ErrPassword, err)
+	case errors.Is(err, tpm2.TPMRCHierarchy):
+		return fmt.Errorf("%w: %w", ErrDisabled, err)
+	default:
+		return fmt.Errorf("%s: %w", action, err)
+	}
 }
 
 func publicKey(public tpm2.TPM2BPublic) (Key, error) {
@@ -145,16 +168,12 @@ func publicKey(public tpm2.TPM2BPublic) (Key, error) {
 // flushLeftovers frees the keys of agents that were killed mid-quote. With no resource manager they
 // would stay loaded, and a TPM may have room for only three.
 func flushLeftovers(conn transport.TPM) error {
-	const firstTransient, most = uint32(tpm2.TPMHTTransient) << 24, 64
-	response, err := tpm2.GetCapability{Capability: tpm2.TPMCapHandles, Property: firstTransient, PropertyCount: most}.Execute(conn)
-	if err != nil {
-		return fmt.Errorf("list the loaded objects: %w", err)
-	}
-	handles, err := response.CapabilityData.Data.Handles()
+	const firstTransient, lastTransient = 0x80000000, 0x80ffffff
+	handles, err := listHandles(conn, firstTransient, lastTransient)
 	if err != nil {
 		return err
 	}
-	for _, handle := range handles.Handle {
+	for _, handle := range handles {
 		if isOurs(conn, handle) {
 			if err := flush(conn, handle); err != nil {
 				return err
@@ -175,7 +194,7 @@ func isOurs(conn transport.TPM, handle tpm2.TPMHandle) bool {
 
 func flush(conn transport.TPM, handle tpm2.TPMHandle) error {
 	if _, err := (tpm2.FlushContext{FlushHandle: handle}).Execute(conn); err != nil {
-		return fmt.Errorf("unload the attestation key: %w", err)
+		return fmt.Errorf("unload a key: %w", err)
 	}
 	return nil
 }
