@@ -17,6 +17,7 @@ var checkpointFormat = attest.Format{
 		boots.Layout,
 		files.Layout,
 		livestatus.Layout,
+		attest.EnrolmentLayout,
 	},
 	Version1: devices.DecodeVersion1,
 }

@@ -15,6 +15,8 @@ type Config struct {
 	Measurements bool
 	// TrustOnFirstUse pins the first key that a host with no enrolled key offers and signs with.
 	TrustOnFirstUse bool
+	// RequireEKCertificate lets a host enrol only by an endorsement key that is certified.
+	RequireEKCertificate bool
 	// RequireFresh lets only quotes over a recent beacon attest.
 	RequireFresh bool
 	// MaxBeaconAge is how much older than its message a beacon may be. Zero means five minutes.
@@ -33,7 +35,7 @@ func (c *Config) forCore() attest.Config {
 	return attest.Config{
 		Measurements: c.Measurements, TrustOnFirstUse: c.TrustOnFirstUse, RequireFresh: c.RequireFresh,
 		MaxBeaconAge: c.MaxBeaconAge, AttestWithin: c.AttestWithin, SilentAfter: c.SilentAfter,
-		VerdictTTL: c.VerdictTTL, TrustPlainNonces: c.TrustPlainNonces,
+		VerdictTTL: c.VerdictTTL, TrustPlainNonces: c.TrustPlainNonces, RequireEKCertificate: c.RequireEKCertificate,
 	}
 }
 
@@ -61,7 +63,10 @@ type Batch struct {
 	// KeyUnusable says why an enrolled key could not be read. No quote attests then.
 	KeyUnusable error
 	// OfferedKey is the TPM2B_PUBLIC that the host sent along, for Config.TrustOnFirstUse.
+	// A host that is enrolled by its endorsement key is not affected by a batch with another.
 	OfferedKey []byte
+	// Offer makes the batch one of enrolment. Its records and evidence are then ignored.
+	Offer *Offer
 	// Live is a report of live status, uncompressed. It counts only if this batch's quote attests,
 	// and LiveQuote and LiveSignature bind it to that.
 	Live, LiveQuote, LiveSignature []byte
@@ -78,7 +83,7 @@ func (b *Batch) forCore(core *attest.Batch) {
 	*core = attest.Batch{
 		Host: &b.Host.core, BootID: b.BootID, FirstRecord: b.FirstRecord, Records: b.Records, Time: b.Time,
 		Position: b.Position, HasPosition: b.HasPosition, Banks: b.Banks,
-		KeyUnusable: b.KeyUnusable, OfferedKey: b.OfferedKey, Unusable: b.Unusable,
+		KeyUnusable: b.KeyUnusable, OfferedKey: b.OfferedKey, Offer: b.Offer, Unusable: b.Unusable,
 		Live: b.Live, LiveQuote: b.LiveQuote, LiveSignature: b.LiveSignature,
 	}
 	b.Evidence.forCore(b.Key, core)

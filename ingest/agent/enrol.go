@@ -14,7 +14,7 @@ import (
 // How long a reply from the processors is looked for more often than usual, and how long Once waits for it.
 const (
 	requestWait   = 6 * time.Second
-	challengeWait = 20 * time.Second
+	challengeWait = 10 * time.Second
 	leastPoll     = 500 * time.Millisecond
 )
 
@@ -79,6 +79,8 @@ func (a *agent) enrol(ctx context.Context) (answered bool, err error) {
 	if err := a.producer.Send(ctx, m); err != nil {
 		return false, sendError{err}
 	}
+	a.state.Offered = a.control.Position()
+	a.saving.report(a.Logger, a.save(), "a restart will send records again", "saving the state again")
 	if offer.Answer == nil {
 		a.expect(challengeWait)
 		return false, nil
@@ -87,7 +89,6 @@ func (a *agent) enrol(ctx context.Context) (answered bool, err error) {
 	// The processors have had no key for the live status, and may have set records aside.
 	a.live.owe()
 	a.expect(requestWait)
-	a.state.Enrolled = a.control.Position()
 	return true, nil
 }
 
@@ -152,7 +153,7 @@ func (a *agent) keyHeader(ctx context.Context) []byte {
 
 // finishEnrolment stays for as long as a reply of the processors is expected.
 func (a *agent) finishEnrolment(ctx context.Context) error {
-	for deadline := time.Now().Add(2 * challengeWait); a.enroller.expecting() && time.Now().Before(deadline) && ctx.Err() == nil; {
+	for deadline := time.Now().Add(4 * challengeWait); a.enroller.expecting() && time.Now().Before(deadline) && ctx.Err() == nil; {
 		sleep(ctx, time.Until(a.nextPoll))
 		if err := a.step(ctx, false); err != nil {
 			return err

@@ -126,7 +126,7 @@ func start(config Config) (*agent, error) {
 	}
 	a.producer = ingest.NewProducer(a.Cluster)
 	a.control = control.NewSubscriber(a.Cluster, a.Host, a.state.Resend.Answered)
-	a.control.IgnoreOffersBefore(a.state.Enrolled)
+	a.control.IgnoreOffersBefore(a.state.Offered)
 	a.Logger.Info("following the log", "host", a.Host, "boot_id", a.state.BootID, "next_record", a.state.Sent.Records+1)
 	return a, nil
 }

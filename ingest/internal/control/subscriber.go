@@ -37,8 +37,8 @@ type Subscriber struct {
 	beacon []byte
 	issued time.Time
 
-	enrols   bool
-	enrolled Position
+	enrols  bool
+	offered Position
 	// awaited holds the tags of the challenges that the host can answer, and challenge the last that came.
 	awaited   []string
 	challenge *enrol.Challenge
@@ -69,7 +69,7 @@ func (s *Subscriber) Beacon(maxAge time.Duration) []byte {
 func (s *Subscriber) Enrols() bool { return s.enrols }
 
 // IgnoreOffersBefore takes the requests for an offer before that place as dealt with.
-func (s *Subscriber) IgnoreOffersBefore(p Position) { s.enrolled = p }
+func (s *Subscriber) IgnoreOffersBefore(p Position) { s.offered = p }
 
 // Await makes Poll keep the challenges with these tags.
 func (s *Subscriber) Await(tags []string) { s.awaited = tags }
@@ -109,9 +109,9 @@ func (s *Subscriber) Poll(ctx context.Context, bootID string) (asked Requests, e
 		// The last bulletin is wanted for its beacon, even if it was read before a restart.
 		from = max(first, min(from, end-1))
 	}
-	tag, offer, unread, answered := resendTag(s.host, bootID), offerTag(s.host), s.next.Offset, s.enrolled.Offset
-	if s.enrolled.Partition != partition || answered > end {
-		s.enrolled, answered = Position{}, 0
+	tag, offer, unread, answered := resendTag(s.host, bootID), offerTag(s.host), s.next.Offset, s.offered.Offset
+	if s.offered.Partition != partition || answered > end {
+		s.offered, answered = Position{}, 0
 	}
 	for fetches := 0; from < end && fetches < maxFetches; fetches++ {
 		err = s.topic.Read(ctx, partition, from, windowBytes, func(offset int64, value []byte) {

@@ -44,6 +44,7 @@ const (
 	BootRuleViolated
 	RootHashMismatch
 	DMNotMeasured
+	EnrolmentRefused
 	kindCount
 )
 
@@ -69,6 +70,7 @@ var kinds = [kindCount]struct {
 	PCRMismatch:            {"pcr_mismatch", ClassTamper, Critical},
 	QuoteInvalid:           {"quote_invalid", ClassTamper, Critical},
 	TPMClockRegressed:      {"tpm_clock_regressed", ClassTamper, Critical},
+	EnrolmentRefused:       {"enrolment_refused", ClassTamper, Critical},
 	LogGap:                 {"log_gap", ClassCoverage, High},
 	MalformedBatch:         {"malformed_batch", ClassCoverage, High},
 	Violation:              {"violation", ClassCoverage, Warning},

@@ -35,6 +35,7 @@ type Batch struct {
 	Key              *quote.Key
 	KeyUnusable      error
 	OfferedKey       []byte
+	Offer            *Offer
 	Unusable         error
 
 	// FirmwareLog and Cmdline are for appraisers. The core does not read them.

@@ -11,6 +11,7 @@ import (
 // Config sets what the core accepts and how long it waits. Its fields are documented at verify.Config.
 type Config struct {
 	Measurements, TrustOnFirstUse, RequireFresh, TrustPlainNonces bool
+	RequireEKCertificate                                          bool
 	MaxBeaconAge, AttestWithin, SilentAfter, VerdictTTL           time.Duration
 }
 
@@ -70,7 +71,7 @@ func (e *Engine) wave(batches []Batch, indexes []int, out Output) {
 	for _, index := range indexes {
 		v := e.visitFor(count, &batches[index], out)
 		switch framed := v.frame(); {
-		case framed && v.admit():
+		case framed && !v.takeOffer() && !v.setAside() && v.admit():
 			count++
 		case v.Batch.Err != nil:
 			v.reject()
@@ -126,7 +127,7 @@ func (v *Visit) followUp() {
 	switch s := v.Stream; {
 	case s.Broken():
 		s.Replay.Keep(0)
-	case v.Batch.Key != nil || v.Host.pinned != nil || v.engine.config.TrustOnFirstUse && !s.noTPM:
+	case v.Batch.Key != nil || v.Host.hasEK() || v.Host.pinned != nil || v.engine.config.TrustOnFirstUse && !s.noTPM:
 		s.Replay.Keep(quoteWindow)
 	default:
 		s.Replay.Keep(unkeyedQuoteWindow)

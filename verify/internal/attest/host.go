@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/imaflow/imaflow/verify/ek"
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/finding"
 	"github.com/imaflow/imaflow/verify/internal/millis"
@@ -56,6 +57,7 @@ type Host struct {
 	Labels  map[string]string
 	listed  bool
 	unpinAt millis.Time
+	ek      ek.Fingerprint
 	// standing is the fingerprint of the last Standing, and home its partition.
 	standing uint64
 	home     int32
@@ -218,6 +220,7 @@ func (h *Host) prove(s *Stream, key *quote.Key, clock quote.Clock) {
 	if h.signer != key.Fingerprint {
 		h.signer, h.signerText = key.Fingerprint, ""
 	}
+	h.noteSigner(key)
 	earlier := h.proven
 	h.proven, h.current, h.clock, h.signerEnrolled = s, s, clock, key != h.pinnedKey
 	if earlier == s {

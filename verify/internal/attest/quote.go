@@ -79,8 +79,11 @@ func (q *Quote) Refuse(f anomaly.Cause) {
 }
 
 func (q *Quote) reportUnknownKey() {
+	if q.visit.seekKey() {
+		return
+	}
 	q.visit.Stream.cannotAttest = !q.visit.Stream.Covered() || q.visit.Stream != q.visit.Host.proven
-	f := anomaly.Cause{Kind: anomaly.KeyUnknown, Message: "A quote came from a host with no enrolled key, so it attests nothing. Put the output of `imaflow-agent key` in the key directory as HOST.pem."}
+	f := anomaly.Cause{Kind: anomaly.KeyUnknown, Message: "A quote came from a host with no enrolled key, so it attests nothing. List its endorsement key in the inventory, admit it with `imaflow host approve`, or put the output of `imaflow-agent key` in the key directory as HOST.pem."}
 	if err := q.visit.Batch.KeyUnusable; err != nil {
 		f.Message = "The host's enrolled key cannot be used, so its quotes attest nothing: " + err.Error() + ". Enrol the output of `imaflow-agent key`."
 	}
@@ -118,7 +121,7 @@ func (q *Quote) isRepeat() bool {
 	q.Refuse(anomaly.Cause{
 		Kind: anomaly.TPMClockRegressed,
 		Message: "A quote is older, by the TPM's own clock, than one this host has already given: an earlier boot's evidence is being sent as new. " +
-			"Investigate the host. If its TPM was cleared or restored from a snapshot, give the agent a new --key-label and enrol that key: the TPM would derive the old one again.",
+			"Investigate the host. If its TPM was cleared or restored from a snapshot, give the agent a new --key-label and enrol that key, or run `imaflow host unpin` if it enrols by its endorsement key: the TPM would derive the old one again.",
 		Details: map[string]string{
 			"found":  fmt.Sprintf("boot %d, %d ms", clock.Resets, clock.Milliseconds),
 			"wanted": fmt.Sprintf("after boot %d, %d ms", h.clock.Resets, h.clock.Milliseconds),

@@ -35,11 +35,13 @@ func (q *Quote) check(v *Visit) {
 // trustedKey returns the key that quotes must bear, and whether the host has only now offered it.
 func (v *Visit) trustedKey() (key *quote.Key, offered bool) {
 	b, h := v.Batch, v.Host
-	switch {
+	switch endorsed, decides := h.endorsedKey(); {
 	case b.KeyUnusable != nil:
 		return nil, false
 	case b.Key != nil:
 		return b.Key, false
+	case decides:
+		return endorsed, false
 	case !v.engine.config.TrustOnFirstUse:
 		return nil, false
 	case h.proven != nil && h.signerEnrolled:

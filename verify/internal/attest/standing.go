@@ -2,6 +2,7 @@ package attest
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"maps"
 	"strconv"
 	"time"
@@ -20,6 +21,8 @@ type Standing struct {
 	Listed bool
 	// Labels have their names in lower case. The map must not be changed afterwards.
 	Labels map[string]string
+	// EK is the fingerprint of the host's endorsement key, from the inventory or an approval, or zero.
+	EK [sha256.Size]byte
 	// RetiredAt is zero for a host in service.
 	RetiredAt time.Time
 	// UnpinnedAt is when an operator last had the host's key forgotten, or zero.
@@ -44,6 +47,9 @@ func (s *Standing) Fingerprint() (sum uint64) {
 	text := func(t time.Time) string { return strconv.FormatInt(t.UnixMilli(), 10) }
 	if s.Listed {
 		add("listed")
+	}
+	if s.EK != [sha256.Size]byte{} {
+		add("ek", string(s.EK[:]))
 	}
 	for name, value := range s.Labels {
 		add("label", name, value)
@@ -72,7 +78,7 @@ func (h *Host) SetStanding(s Standing) {
 		h.selected = nil
 	}
 	h.Labels, h.listed, h.unpinAt = s.Labels, s.Listed, millis.OrNever(s.UnpinnedAt)
-	h.standing, h.home = s.Fingerprint(), s.Partition
+	h.standing, h.home, h.ek = s.Fingerprint(), s.Partition, s.EK
 	h.Findings.Terms = finding.Terms{Waivers: s.Waivers, Retired: millis.OrNever(s.RetiredAt)}
 }
 
@@ -82,7 +88,9 @@ func (v *Visit) applyStanding() {
 	// Messages from before the operator's word may be read again, and must find the key as it was.
 	if h.unpinAt > h.unpinned && v.Now >= h.unpinAt {
 		h.unpinned, h.pinned, h.pinnedKey, h.signerEnrolled, h.trust.vouchedUntil = h.unpinAt, nil, nil, false, 0
+		v.forgetBinding()
 	}
+	v.applyEK()
 	retired := h.Findings.Terms.Retired
 	switch {
 	case retired == 0:

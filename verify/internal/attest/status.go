@@ -49,7 +49,7 @@ type HostStatus struct {
 	// LastQuote is zero until a quote has attested.
 	LastQuote time.Time
 	Fresh     bool
-	// KeySource is "enrolled", "first-use" or empty.
+	// KeySource is "ek", "enrolled" (a key file), "first-use" or empty.
 	KeySource      string
 	KeyFingerprint string
 
@@ -93,6 +93,9 @@ func (h *Host) Status(doubts func(*Stream) uint64) HostStatus {
 		status.KeySource, status.KeyFingerprint = "first-use", h.signerText
 		if h.signerEnrolled {
 			status.KeySource = "enrolled"
+		}
+		if e := h.enrolment(); e != nil && e.signer != "" {
+			status.KeySource, status.KeyFingerprint = "ek", e.signer
 		}
 		if h.current.bootID != shown.bootID {
 			status.PendingBootID = h.current.bootID

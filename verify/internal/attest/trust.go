@@ -116,6 +116,8 @@ func (h *Host) doubt() string {
 		return "The host's log has a gap or does not match its TPM, and has yet to be sent again."
 	case h.proven == nil:
 		return "No quote has attested the host's log."
+	case h.enrolment().withdrawn():
+		return "The endorsement key behind the host's last quote is no longer listed or approved for it."
 	case h.current != h.proven:
 		return "The host has started its log anew, and no quote has attested that yet."
 	case status == Unattested:

@@ -38,6 +38,8 @@ type Key struct {
 	rsa         *rsa.PublicKey
 	ecdsa       *ecdsa.PublicKey
 	Fingerprint Fingerprint
+	// qualifiedName is what its quotes must give as their signer, unless it is nil.
+	qualifiedName []byte
 }
 
 // ParseKey reads a key as PEM, DER, TPM2B_PUBLIC or TPMT_PUBLIC, or as hex or base64 of those.

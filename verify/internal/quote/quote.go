@@ -46,8 +46,8 @@ type Quote struct {
 	// Claim's Hash is that of the signature, as the TPM uses it for the PCR digest too.
 	Claim pcr.Claim
 
-	message []byte
-	scheme  tpm2.TPMAlgID
+	message, signer []byte
+	scheme          tpm2.TPMAlgID
 	// first is the RSA signature or ECDSA's r; second is ECDSA's s.
 	first, second cryptobyte.String
 }
@@ -94,7 +94,7 @@ func (q *Quote) readAttest(in cryptobyte.String) error {
 	if !in.ReadUint16LengthPrefixed(&digest) || !in.Empty() {
 		return errAttestShape
 	}
-	q.Nonce, q.Claim.Digest = nonce, digest
+	q.signer, q.Nonce, q.Claim.Digest = signer, nonce, digest
 	return nil
 }
 
@@ -154,6 +154,8 @@ func (q *Quote) SignedBy(key *Key) bool {
 	var sum [sha512.Size]byte
 	digest := pcr.Sum(q.Claim.Hash, &sum, q.message)
 	switch {
+	case !q.inPlace(key):
+		return false
 	case q.scheme == tpm2.TPMAlgRSASSA && key.rsa != nil:
 		return rsa.VerifyPKCS1v15(key.rsa, q.Claim.Hash, digest, q.first) == nil
 	case q.scheme == tpm2.TPMAlgRSAPSS && key.rsa != nil:

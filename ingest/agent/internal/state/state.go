@@ -37,8 +37,8 @@ type State struct {
 	// BootSent is whether the firmware log and the command line have followed record 1.
 	BootSent bool   `json:"boot_sent,omitempty"`
 	Resend   Resend `json:"resend,omitzero"`
-	// Enrolled is the place in the control topic at which the host last answered a challenge.
-	Enrolled control.Position `json:"enrolled,omitzero"`
+	// Offered is the place in the control topic up to which requests for the host's keys are dealt with.
+	Offered control.Position `json:"offered,omitzero"`
 }
 
 // Resend describes the last time that the log was started again.
