@@ -15,6 +15,7 @@ type blocks struct {
 	live         *rows.LiveReports
 	watermarks   *rows.Watermarks
 	anomalies    *rows.Anomalies
+	enrolments   *rows.Enrolments
 	resolved     *rows.ResolvedFindings
 	changes      *rows.VerdictChanges
 	verdicts     *rows.Verdicts
@@ -37,6 +38,7 @@ func newBlocks(access *schema.Access) *blocks {
 		live:         rows.NewLiveReports(),
 		watermarks:   rows.NewWatermarks(branches),
 		anomalies:    rows.NewAnomalies(verdicts),
+		enrolments:   rows.NewEnrolments(),
 		resolved:     rows.NewResolvedFindings(),
 		changes:      rows.NewVerdictChanges(),
 		verdicts:     rows.NewVerdicts(),
@@ -54,6 +56,7 @@ func newBlocks(access *schema.Access) *blocks {
 		&b.live.Block,
 		&b.watermarks.Block,
 		&b.anomalies.Block,
+		&b.enrolments.Block,
 		&b.resolved.Block,
 	}
 	b.rowCount = len(b.order)
