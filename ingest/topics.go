@@ -13,6 +13,8 @@ const (
 	TopicControl = "ima.control"
 	// TopicAnomalies carries findings as JSON.
 	TopicAnomalies = "ima.anomalies"
+	// TopicVerdicts is compacted, and holds each host's verdict as JSON.
+	TopicVerdicts = "ima.verdicts"
 	// TopicRejected keeps the messages that could not be used.
 	TopicRejected = "ima.rejected"
 )
@@ -22,13 +24,13 @@ const maxPrefix = 200
 
 // Topics names the topics of one deployment.
 type Topics struct {
-	Logs, Control, Anomalies, Rejected string
+	Logs, Control, Anomalies, Rejected, Verdicts string
 }
 
 // Topics returns the names that the topics have on this cluster.
 func (c Cluster) Topics() Topics {
 	p := c.TopicPrefix
-	return Topics{Logs: p + TopicLogs, Control: p + TopicControl, Anomalies: p + TopicAnomalies, Rejected: p + TopicRejected}
+	return Topics{Logs: p + TopicLogs, Control: p + TopicControl, Anomalies: p + TopicAnomalies, Rejected: p + TopicRejected, Verdicts: p + TopicVerdicts}
 }
 
 // CheckTopicPrefix refuses a prefix that would make names which Kafka does not allow.

@@ -89,26 +89,11 @@ func sqlList(partitions []int32) string {
 
 // CountHosts implements Store.
 func (c *ClickHouse) CountHosts(ctx context.Context, partitions []int32) (map[verify.Status]uint64, error) {
-	counts := map[verify.Status]uint64{}
 	if len(partitions) == 0 {
-		return counts, nil
+		return map[verify.Status]uint64{}, nil
 	}
-	var (
-		status proto.ColStr
-		hosts  proto.ColUInt64
-	)
-	query := ch.Query{
-		Body: "SELECT CAST(status AS String) AS name, count() AS hosts FROM host_rows FINAL WHERE kafka_partition IN (" +
-			sqlList(partitions) + ") GROUP BY name",
-		Result: proto.Results{{Name: "name", Data: &status}, {Name: "hosts", Data: &hosts}},
-		OnResult: func(context.Context, proto.Block) error {
-			for i, n := range hosts {
-				counts[verify.Status(status.Row(i))] = n
-			}
-			return nil
-		},
-	}
-	return counts, c.with(ctx, "count hosts", func(conn *native.Conn) error { return conn.Do(ctx, query) })
+	return countBy[verify.Status](ctx, c, "count hosts", "SELECT CAST(status AS String) AS name, count() AS hosts FROM host_rows FINAL "+
+		"WHERE kafka_partition IN ("+sqlList(partitions)+") GROUP BY name")
 }
 
 // BeaconSecret implements Store. The secret travels as data, so it is in no query log.

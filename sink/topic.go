@@ -2,8 +2,6 @@ package sink
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -25,7 +23,6 @@ const (
 	maxDetailText  = 2 << 10
 	maxNameText    = 1 << 10
 	maxDetails     = 32
-	maxBatchBytes  = 900 << 10
 )
 
 // anomalyMessage is the value of a message on the anomaly topic. Every field is always there.
@@ -63,22 +60,12 @@ func showable(t time.Time) time.Time { return time.UnixMilli(column.Millis(t)).U
 
 // AnomalyTopic collects anomalies and publishes them to Kafka, keyed by host.
 // It serves one goroutine at a time.
-type AnomalyTopic struct {
-	writer  *kafka.Writer
-	pending []kafka.Message
-	size    int
-}
+type AnomalyTopic struct{ queue topicQueue }
 
 // NewAnomalyTopic returns a publisher to a topic that exists. It connects when first flushed.
 // A nil transport means kafka-go's default.
 func NewAnomalyTopic(brokers []string, transport kafka.RoundTripper, topic string) *AnomalyTopic {
-	return &AnomalyTopic{writer: &kafka.Writer{
-		Addr: kafka.TCP(brokers...), Transport: transport, Topic: topic,
-		Balancer: kafka.Murmur2Balancer{}, RequiredAcks: kafka.RequireAll,
-		// Flush hands over all it has at once, so there is nothing to linger for.
-		BatchTimeout: time.Millisecond, BatchSize: 1000, BatchBytes: maxBatchBytes,
-		MaxAttempts: 3,
-	}}
+	return &AnomalyTopic{newTopicQueue(brokers, transport, topic)}
 }
 
 // Anomaly adds a to the next flush. Long texts are cut, so that the broker takes every message.
@@ -88,36 +75,15 @@ func (t *AnomalyTopic) Anomaly(a *verify.Anomaly) {
 	if err != nil {
 		panic(err) // It holds only strings, integers and a time in range.
 	}
-	t.pending = append(t.pending, kafka.Message{Key: []byte(m.Host), Value: value})
-	t.size += len(value)
+	t.queue.add(kafka.Message{Key: []byte(m.Host), Value: value})
 }
 
 // Size returns how many bytes wait to be flushed.
-func (t *AnomalyTopic) Size() int { return t.size }
+func (t *AnomalyTopic) Size() int { return t.queue.size }
 
 // Flush returns once all in-sync replicas have every anomaly. After an error it keeps those that
 // were not acknowledged, so a consumer may see an id twice.
-func (t *AnomalyTopic) Flush(ctx context.Context) error {
-	if len(t.pending) == 0 {
-		return nil
-	}
-	// The writer may still be reading the messages after a cancelled call, so they are never reused.
-	err := t.writer.WriteMessages(ctx, t.pending...)
-	if err == nil {
-		t.pending, t.size = nil, 0
-		return nil
-	}
-	if each, ok := errors.AsType[kafka.WriteErrors](err); ok {
-		sent := t.pending
-		t.pending, t.size = nil, 0
-		for i, failure := range each {
-			if failure != nil {
-				t.pending, t.size, err = append(t.pending, sent[i]), t.size+len(sent[i].Value), failure
-			}
-		}
-	}
-	return fmt.Errorf("publish %d anomalies to %s: %w", len(t.pending), t.writer.Topic, err)
-}
+func (t *AnomalyTopic) Flush(ctx context.Context) error { return t.queue.flush(ctx, "anomalies") }
 
 // Close drops whatever was not flushed.
-func (t *AnomalyTopic) Close() error { return t.writer.Close() }
+func (t *AnomalyTopic) Close() error { return t.queue.writer.Close() }

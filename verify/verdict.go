@@ -77,8 +77,8 @@ func (h *Host) Verdict() Verdict {
 	return v
 }
 
-// Basis returns the Verdict.Basis of a host that has been judged with this standing under the present policy.
-func (e *Engine) Basis(s Standing) uint64 { return e.core.BasisFor(s.Fingerprint()) }
+// Basis returns the Verdict.Basis of a host that has been judged with this standing under the policy, which may be nil.
+func (p *Policy) Basis(s Standing) uint64 { return p.Fingerprint() ^ s.Fingerprint() }
 
 // Outdated reports whether the host needs a Review: its policy or its standing has changed.
 func (e *Engine) Outdated(h *Host, now time.Time) bool { return e.core.Outdated(&h.core, now) }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"time"
 
 	"github.com/imaflow/imaflow/ingest"
@@ -12,13 +13,16 @@ import (
 type processorFlags struct {
 	Keys              string `group:"Verification" placeholder:"DIR" help:"Enrolled keys, as HOST.pem or HOST.tpm2b. Changes apply at once."`
 	Policy            string `group:"Verification" placeholder:"FILE" help:"Policy, read again when it changes and on SIGHUP."`
+	Inventory         string `group:"Verification" placeholder:"FILE" help:"Hosts that must report, with their labels, as CSV or YAML. Read again like the policy."`
 	TrustOnFirstUse   bool   `group:"Verification" help:"Pin the first key that a host without an enrolled key offers."`
 	RequireFresh      bool   `group:"Verification" help:"Let only quotes over a recent beacon attest."`
+	TrustPlainNonces  bool   `group:"Verification" help:"Trust a host on a quote over a plain nonce, though that may be of any age."`
 	DuplicatesLogged  bool   `group:"Verification" help:"The hosts' kernels are built with CONFIG_IMA_DISABLE_HTABLE."`
 	StoreMeasurements bool   `group:"Verification" help:"Also store the records that are not device-mapper events."`
 
 	SilentAfter    time.Duration `group:"Deadlines" default:"5m" help:"A host that sends nothing for this long is silent; 0 for never."`
 	AttestWithin   time.Duration `group:"Deadlines" default:"5m" help:"A host whose records wait this long for a quote is unattested; 0 for never."`
+	VerdictTTL     time.Duration `group:"Deadlines" name:"verdict-ttl" default:"5m" help:"How long a fresh quote lets a host be trusted."`
 	LivenessGrace  time.Duration `group:"Deadlines" placeholder:"DURATION" help:"Call no host overdue for this long after a start, rebalance or outage (default: --silent-after)."`
 	MaxBeaconAge   time.Duration `group:"Deadlines" default:"5m" help:"A quote over an older beacon is stale."`
 	BeaconInterval time.Duration `group:"Deadlines" default:"30s" help:"How often to publish a beacon."`
@@ -40,12 +44,16 @@ type processorFlags struct {
 
 // config leaves the store and the logger to the caller.
 func (f *processorFlags) config(cluster ingest.Cluster) (processor.Config, error) {
+	if f.VerdictTTL <= 0 {
+		return processor.Config{}, errors.New("--verdict-ttl must be above zero: trust always expires")
+	}
 	config := processor.Config{
-		Cluster: cluster, KeyDir: f.Keys, PolicyFile: f.Policy,
+		Cluster: cluster, KeyDir: f.Keys, PolicyFile: f.Policy, InventoryFile: f.Inventory,
 		Verify: verify.Config{
 			TrustOnFirstUse: f.TrustOnFirstUse, RequireFresh: f.RequireFresh,
 			DuplicatesLogged: f.DuplicatesLogged, Measurements: f.StoreMeasurements,
 			SilentAfter: f.SilentAfter, AttestWithin: f.AttestWithin, MaxBeaconAge: f.MaxBeaconAge,
+			VerdictTTL: f.VerdictTTL, TrustPlainNonces: f.TrustPlainNonces,
 		},
 		LivenessGrace: f.LivenessGrace, BeaconInterval: f.BeaconInterval,
 		Group: f.Group, Workers: f.Workers, Partitions: f.Partitions, Replicas: f.Replicas,

@@ -28,6 +28,8 @@ type Config struct {
 	KeyDir string
 	// PolicyFile replaces Verify.Policy. It is read again when it changes, and on SIGHUP.
 	PolicyFile string
+	// InventoryFile lists the hosts that are expected to report, with their labels. It is read again like PolicyFile.
+	InventoryFile string
 
 	// Group is the consumer group. All processors of one Store must share it. The default,
 	// "imaflow", takes Cluster.TopicPrefix before it.
@@ -80,6 +82,7 @@ func (c Config) Check() error {
 		{"liveness grace", int64(c.LivenessGrace)},
 		{"beacon interval", int64(c.BeaconInterval)},
 		{"beacon age", int64(c.Verify.MaxBeaconAge)},
+		{"life of a verdict", int64(c.Verify.VerdictTTL)},
 		{"deadline for a quote", int64(c.Verify.AttestWithin)},
 		{"deadline for silence", int64(c.Verify.SilentAfter)},
 	} {

@@ -35,6 +35,9 @@ func (s *session) reportHosts(ctx context.Context) {
 	for pause := time.Second; ; pause = min(2*pause, hostCountInterval) {
 		limited, cancel := context.WithTimeout(ctx, health.StoreTimeout)
 		counts, err := s.Store.CountHosts(limited, s.generation.Partitions())
+		if err == nil {
+			err = s.reportVerdicts(limited)
+		}
 		cancel()
 		if err == nil {
 			for _, status := range []verify.Status{verify.Attested, verify.Pending, verify.Unattested, verify.Broken, verify.Silent} {
@@ -42,10 +45,24 @@ func (s *session) reportHosts(ctx context.Context) {
 			}
 		} else if ctx.Err() == nil {
 			s.metrics.Failures.WithLabelValues("count_hosts").Inc()
-			s.log.Warn("cannot count hosts, so imaflow_hosts is out of date", "error", err)
+			s.log.Warn("cannot count hosts, so imaflow_hosts and imaflow_verdicts are out of date", "error", err)
 		}
 		if !pace.Sleep(ctx, pause) {
 			return
 		}
 	}
+}
+
+func (s *session) reportVerdicts(ctx context.Context) error {
+	if s.verdicts.store == nil {
+		return nil
+	}
+	counts, err := s.verdicts.store.CountVerdicts(ctx, s.generation.Partitions())
+	if err != nil {
+		return err
+	}
+	for _, verdict := range []verify.Trust{verify.Trusted, verify.Untrusted, verify.Unknown} {
+		s.metrics.Verdicts.WithLabelValues(string(verdict)).Set(float64(counts[verdict]))
+	}
+	return nil
 }

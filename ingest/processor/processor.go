@@ -20,6 +20,7 @@ import (
 	"github.com/imaflow/imaflow/ingest/processor/internal/health"
 	"github.com/imaflow/imaflow/ingest/processor/internal/metrics"
 	"github.com/imaflow/imaflow/ingest/processor/internal/reload"
+	"github.com/imaflow/imaflow/ingest/processor/internal/standing"
 	"github.com/imaflow/imaflow/ingest/processor/internal/topics"
 	"github.com/imaflow/imaflow/verify"
 	"github.com/imaflow/imaflow/verify/multihash"
@@ -35,6 +36,8 @@ type processor struct {
 	topics       *topics.Setup
 	logs         fetch.Client
 	policy       *reload.Value[verify.Policy]
+	standings    *standing.Directory
+	verdicts     verdicts
 	secret       []byte
 	publisher    *control.Publisher
 	metrics      *metrics.Set
@@ -72,6 +75,10 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	if err := p.connect(ctx); err != nil {
+		return unlessStopped(ctx, err)
+	}
+	p.startVerdicts(background, &tasks)
+	if err := p.followActions(ctx, background, &tasks); err != nil {
 		return unlessStopped(ctx, err)
 	}
 	tasks.Go(func() { p.publisher.Run(background, p.BeaconInterval, p.log) })
@@ -120,6 +127,9 @@ func (p *processor) startLocal(ctx context.Context, tasks *sync.WaitGroup) error
 		p.log.Info("shadowing another deployment: this one needs a database of its own, with a copy of the other's beacon secret", "topic", p.LogsTopic)
 	}
 	if err := p.watchPolicy(ctx, tasks); err != nil {
+		return err
+	}
+	if err := p.watchInventory(ctx, tasks); err != nil {
 		return err
 	}
 	return p.health.Listen(ctx, tasks, p.Listen, p.PprofListen)

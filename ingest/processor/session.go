@@ -16,6 +16,7 @@ import (
 	"github.com/imaflow/imaflow/ingest/processor/internal/group"
 	"github.com/imaflow/imaflow/ingest/processor/internal/handover"
 	"github.com/imaflow/imaflow/ingest/processor/internal/pace"
+	"github.com/imaflow/imaflow/ingest/processor/internal/sweep"
 	"github.com/imaflow/imaflow/ingest/processor/internal/worker"
 )
 
@@ -61,12 +62,13 @@ func (s *session) run(process context.Context) error {
 		stopStoring()
 	})
 
+	mailboxes := s.startSweeps(reading, &tasks)
 	var workers errgroup.Group
 	var unstored atomic.Bool
 	for index := range s.workers {
 		workers.Go(func() error {
 			defer stopReading()
-			err := worker.Run(reading, storing, s.workerConfig(), s.share(index))
+			err := worker.Run(reading, storing, s.workerConfig(mailboxes[index]), s.share(index))
 			if errors.Is(err, context.Canceled) {
 				unstored.Store(true)
 			} else if !errors.Is(err, group.ErrRebalance) {
@@ -86,15 +88,15 @@ func (s *session) run(process context.Context) error {
 	return nil
 }
 
-func (s *session) workerConfig() *worker.Config {
+func (s *session) workerConfig(mailbox *sweep.Mailbox) *worker.Config {
 	return &worker.Config{
 		Verify: s.Verify, Policy: s.policy, Keys: keydir.Dir(s.KeyDir), BeaconSecret: s.secret,
 		Beacons: fetch.Client{Kafka: s.logs.Kafka, Topic: s.hostTopics().Control}, BeaconInterval: s.BeaconInterval,
-		Fetcher:  &feed.Fetcher{Topic: s.logs, Group: s.Group, Partitions: len(s.generation.Assigned), Health: s.health, Metrics: s.metrics, Log: s.log},
-		Surveyor: s.surveyor, Commit: s.generation.Commit,
+		Fetcher:   &feed.Fetcher{Topic: s.logs, Group: s.Group, Partitions: len(s.generation.Assigned), Health: s.health, Metrics: s.metrics, Log: s.log},
+		Standings: s.standings, Sweeps: mailbox, Surveyor: s.surveyor, Commit: s.generation.Commit,
 		To: &flush.Destinations{
 			Store: s.Store, Kafka: s.logs.Kafka, Topics: s.topics.Names, Resend: s.publisher.Resend,
-			WantFirmwareLog: s.publisher.WantFirmwareLog,
+			WantFirmwareLog: s.publisher.WantFirmwareLog, Verdicts: s.verdicts.topic, Confirm: s.generation.Confirm,
 		},
 		MaxHosts: max(s.MaxHosts/s.workers, 1), MaxHostBytes: s.MaxHostBytes / int64(s.workers),
 		FlushInterval: s.FlushInterval, HandoverTimeout: s.HandoverTimeout, LivenessGrace: s.LivenessGrace,

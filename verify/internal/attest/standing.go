@@ -64,9 +64,6 @@ func (s *Standing) Fingerprint() (sum uint64) {
 	return sum
 }
 
-// BasisFor combines a standing's fingerprint with the policy's.
-func (e *Engine) BasisFor(standing uint64) uint64 { return e.Basis ^ standing }
-
 // Outdated reports whether a Review at that time has anything new to apply.
 func (e *Engine) Outdated(h *Host, now time.Time) bool {
 	return h.trust.policy != e.Basis || h.trust.standing != h.standing || h.unpinAt > h.unpinned && millis.Of(now) >= h.unpinAt
@@ -116,7 +113,8 @@ func (e *Engine) Review(h *Host, now time.Time, out Output) {
 	v := e.visit(0, h, millis.Of(now), out)
 	defer v.release()
 	v.applyStanding()
-	if v.Stream = h.proven; v.Stream != nil {
+	// A retired host must raise no alerts. It is reviewed again if it is put back in service.
+	if v.Stream = h.proven; v.Stream != nil && h.Findings.Terms.Retired == 0 {
 		v.bootID = v.Stream.bootID
 		v.eachAppraiser(func(a Appraiser) { a.Review(v) })
 		if v.Stream.resendWanted && v.Stream == h.current {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/imaflow/imaflow/ingest/internal/progress"
+	"github.com/imaflow/imaflow/ingest/processor/internal/announce"
 	"github.com/imaflow/imaflow/ingest/processor/internal/health"
 	"github.com/imaflow/imaflow/ingest/processor/internal/metrics"
 	"github.com/imaflow/imaflow/ingest/processor/internal/pace"
@@ -41,6 +42,10 @@ type Config struct {
 type Flusher struct {
 	// Out is the output being filled. Seal replaces it.
 	Out *Output
+	// Replaying keeps "trusted" from the topic while messages are read that another worker may have published news of.
+	Replaying bool
+	// Renewals are the hosts whose published verdict is behind. The worker calls Changed for them in time.
+	Renewals announce.Renewals
 
 	config          Config
 	outputs         [2]*Output
@@ -55,7 +60,7 @@ type Flusher struct {
 // New returns a flusher with empty outputs.
 func New(config Config) *Flusher {
 	f := &Flusher{
-		config: config, outputs: [2]*Output{newOutput(config.To, 0), newOutput(config.To, 1)},
+		Replaying: true, config: config, outputs: [2]*Output{newOutput(config.To, 0), newOutput(config.To, 1)},
 		sealed: make(chan *Output, 1), written: make(chan *Output, 1), committed: make(map[int32]progress.Mark),
 	}
 	f.written <- f.outputs[0]
@@ -89,7 +94,7 @@ func (f *Flusher) Empty() bool { return len(f.Out.marks)+len(f.dirty)+f.Out.Reje
 func (f *Flusher) Full() bool { return f.Out.size() >= fullBytes || f.dirtyBytes >= fullHostBytes }
 
 // Urgent reports whether the output holds something that people or services are waiting for.
-func (f *Flusher) Urgent() bool { return len(f.Out.raised) > 0 }
+func (f *Flusher) Urgent() bool { return len(f.Out.raised) > 0 || f.Out.Hurry }
 
 // Idle reports whether the previous flush is over, so that Seal would not wait.
 func (f *Flusher) Idle() bool {
@@ -111,9 +116,10 @@ func (f *Flusher) Seal(ctx context.Context) error {
 		return context.Cause(ctx)
 	case next = <-f.written:
 	}
+	now := time.Now()
 	for _, host := range f.dirty {
 		f.config.Suspects.Focus = suspect.Focus{Host: host}
-		f.Out.Checkpoint(host.State)
+		f.checkpoint(host, now)
 	}
 	f.config.Suspects.Focus = suspect.Focus{}
 	clear(f.dirty)
@@ -169,6 +175,6 @@ func (f *Flusher) write(ctx context.Context, o *Output) error {
 	}
 	maps.Copy(f.committed, o.marks)
 	clear(o.marks)
-	o.raised = o.raised[:0]
+	o.raised, o.Hurry = o.raised[:0], false
 	return nil
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/imaflow/imaflow/ingest/internal/connect"
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
 	"github.com/imaflow/imaflow/ingest/internal/progress"
+	"github.com/imaflow/imaflow/ingest/processor/internal/announce"
 	"github.com/imaflow/imaflow/ingest/processor/internal/rejected"
 	"github.com/imaflow/imaflow/sink"
 	"github.com/imaflow/imaflow/verify"
@@ -19,9 +20,14 @@ type Output struct {
 	sink.Buffer
 	Rejected rejected.Queue
 
-	alerts  *sink.AnomalyTopic
-	raised  []raised
-	resends []resend
+	// Hurry means that it holds a verdict that readers are waiting for.
+	Hurry bool
+
+	// doubted holds the verdicts other than trusted.
+	trusted, doubted *sink.VerdictTopic
+	alerts           *sink.AnomalyTopic
+	raised           []raised
+	resends          []resend
 	// firmwareLogs are the boots whose firmware log is wanted.
 	firmwareLogs []resend
 	marks        map[int32]progress.Mark
@@ -36,7 +42,11 @@ type raised struct {
 type resend struct{ host, bootID string }
 
 func newOutput(to *Destinations, number uint64) *Output {
+	verdicts := func() *sink.VerdictTopic {
+		return sink.NewVerdictTopic([]string{connect.AnyBroker}, to.Kafka.Transport, to.Topics.Verdicts)
+	}
 	return &Output{
+		trusted: verdicts(), doubted: verdicts(),
 		Buffer: to.Store.NewBuffer(), marks: make(map[int32]progress.Mark), number: number,
 		alerts: sink.NewAnomalyTopic([]string{connect.AnyBroker}, to.Kafka.Transport, to.Topics.Anomalies),
 	}
@@ -70,7 +80,7 @@ func (o *Output) Mark(partition int32, mark progress.Mark) { o.marks[partition] 
 func (o *Output) size() int { return o.Size() + o.alerts.Size() + o.Rejected.Size() }
 
 func (o *Output) close() {
-	_, _ = o.Close(), o.alerts.Close() // What they still hold is not committed.
+	_, _, _, _ = o.Close(), o.alerts.Close(), o.trusted.Close(), o.doubted.Close() // What they still hold is not committed.
 }
 
 // Destinations are where outputs go.
@@ -79,6 +89,9 @@ type Destinations struct {
 	// Kafka must come from connect.Client.
 	Kafka  *kafka.Client
 	Topics ingest.Topics
+	// Verdicts says whether their topic is in use, and Confirm fails once the partitions are another's.
+	Verdicts *announce.Switch
+	Confirm  func(context.Context) error
 	// Resend asks a host for its log again, without waiting for Kafka.
 	Resend func(host, bootID string)
 	// WantFirmwareLog asks for its firmware log likewise.
@@ -92,9 +105,11 @@ type step struct {
 }
 
 // steps keeps the order that makes a crash harmless: whatever a checkpoint or an offset says is
-// done has been written before it.
+// done has been written before it. Bad news goes first of all. That a host is trusted goes out only
+// when it is stored, and only from a worker that still owns the host.
 func (o *Output) steps(to *Destinations, commit CommitFunc) []step {
 	return []step{
+		{"publish verdicts", publish(to, o.doubted, nil)},
 		{"store rows", o.FlushRows},
 		{"publish anomalies", o.alerts.Flush},
 		{"publish rejected messages", func(ctx context.Context) error {
@@ -110,6 +125,7 @@ func (o *Output) steps(to *Destinations, commit CommitFunc) []step {
 			o.resends, o.firmwareLogs = nil, nil
 			return o.FlushCheckpoints(ctx)
 		}},
+		{"publish trusted verdicts", publish(to, o.trusted, to.Confirm)},
 		{"commit offsets", func(ctx context.Context) error { return commit(ctx, o.marks) }},
 	}
 }

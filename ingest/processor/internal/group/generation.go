@@ -72,6 +72,22 @@ func (g *Generation) AwaitEnd(ctx context.Context) {
 	}
 }
 
+// Confirm asks the coordinator whether the partitions are still this member's. ErrRebalance is returned as a final error.
+func (g *Generation) Confirm(ctx context.Context) error {
+	response, err := g.member.Topic.Kafka.Heartbeat(ctx, &kafka.HeartbeatRequest{GroupID: g.member.Group, GenerationID: g.ID, MemberID: g.memberID})
+	if err == nil {
+		err = response.Error
+	}
+	switch {
+	case errors.Is(err, kafka.IllegalGeneration), errors.Is(err, kafka.UnknownMemberId):
+		return health.Final(ErrRebalance)
+	case errors.Is(err, kafka.RebalanceInProgress):
+		return nil // The group waits for this member before it gives them to another.
+	default:
+		return err
+	}
+}
+
 // Commit stores the marks as the group's offsets. ErrRebalance is returned as a final error.
 func (g *Generation) Commit(ctx context.Context, marks map[int32]progress.Mark) error {
 	if len(marks) == 0 {

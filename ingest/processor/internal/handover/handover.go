@@ -30,7 +30,7 @@ type Patience struct {
 // PatienceFor returns the patience that a batch calls for.
 func PatienceFor(batch *verify.Batch, timeout time.Duration) Patience {
 	status, usable := batch.Host.Status(), batch.Unusable == nil
-	known := status.Version != 0
+	known := !status.LastSeen.IsZero()
 	switch {
 	case known && status.Position.Partition != batch.Position.Partition,
 		usable && batch.Host.OpensGap(batch.BootID, batch.FirstRecord):

@@ -19,7 +19,8 @@ type Set struct {
 	Anomalies, Failures                      *prometheus.CounterVec
 	Partitions, Held, PolicyValid            prometheus.Gauge
 	Residents, ResidentBytes                 prometheus.Gauge
-	Lag, Hosts                               *prometheus.GaugeVec
+	InventoryValid, VerdictTopic, Outdated   prometheus.Gauge
+	Lag, Hosts, Verdicts                     *prometheus.GaugeVec
 	FlushTime                                *prometheus.HistogramVec
 }
 
@@ -39,33 +40,39 @@ func New(kernel string) *Set {
 
 	gauges("imaflow_hash_kernel_info", "The hash kernel in use.", "kernel").WithLabelValues(kernel).Set(1)
 	m := &Set{
-		Registry:      registry,
-		Messages:      counter("imaflow_messages_total", "Messages read from the logs topic."),
-		Bytes:         counter("imaflow_message_bytes_total", "Bytes of those messages, as their producers compressed them."),
-		Records:       counter("imaflow_records_total", "New IMA records verified."),
-		Rejected:      counter("imaflow_rejected_messages_total", "Messages that could not be used."),
-		Lost:          counter("imaflow_lost_messages_total", "Offsets that Kafka deleted before they were read."),
-		Truncations:   counter("imaflow_log_truncations_total", "Times that Kafka replaced messages which had been read."),
-		Throttled:     counter("imaflow_fetch_throttled_seconds_total", "Time that fetches waited for a broker's quota, summed over partitions."),
-		Rebalances:    counter("imaflow_rebalances_total", "Times that partitions were assigned."),
-		Evictions:     counter("imaflow_host_evictions_total", "Hosts dropped from memory to stay within the limits."),
-		KeyErrors:     counter("imaflow_key_errors_total", "Times that an enrolled key was found unusable."),
-		Panics:        counter("imaflow_panics_total", "Times that a bug made a worker start again."),
-		Anomalies:     counters("imaflow_anomalies_total", "Anomalies stored and published.", "kind", "severity"),
-		Failures:      counters("imaflow_failures_total", "Failed attempts to use Kafka or the store.", "action"),
-		Partitions:    gauge("imaflow_assigned_partitions", "Partitions that this processor owns."),
-		Held:          gauge("imaflow_held_messages", "Messages waiting for older ones on other partitions."),
-		PolicyValid:   gauge("imaflow_policy_valid", "0 while the policy file is unusable and an older policy is in force."),
-		Residents:     gauge("imaflow_resident_hosts", "Hosts in memory."),
-		ResidentBytes: gauge("imaflow_resident_host_bytes", "Estimated memory of those hosts."),
-		Lag:           gauges("imaflow_lag_messages", "Offsets after the last one that is committed.", "partition"),
-		Hosts:         gauges("imaflow_hosts", "Hosts of this processor's partitions, in memory or not.", "status"),
+		Registry:       registry,
+		Messages:       counter("imaflow_messages_total", "Messages read from the logs topic."),
+		Bytes:          counter("imaflow_message_bytes_total", "Bytes of those messages, as their producers compressed them."),
+		Records:        counter("imaflow_records_total", "New IMA records verified."),
+		Rejected:       counter("imaflow_rejected_messages_total", "Messages that could not be used."),
+		Lost:           counter("imaflow_lost_messages_total", "Offsets that Kafka deleted before they were read."),
+		Truncations:    counter("imaflow_log_truncations_total", "Times that Kafka replaced messages which had been read."),
+		Throttled:      counter("imaflow_fetch_throttled_seconds_total", "Time that fetches waited for a broker's quota, summed over partitions."),
+		Rebalances:     counter("imaflow_rebalances_total", "Times that partitions were assigned."),
+		Evictions:      counter("imaflow_host_evictions_total", "Hosts dropped from memory to stay within the limits."),
+		KeyErrors:      counter("imaflow_key_errors_total", "Times that an enrolled key was found unusable."),
+		Panics:         counter("imaflow_panics_total", "Times that a bug made a worker start again."),
+		Anomalies:      counters("imaflow_anomalies_total", "Anomalies stored and published.", "kind", "severity"),
+		Failures:       counters("imaflow_failures_total", "Failed attempts to use Kafka or the store.", "action"),
+		Partitions:     gauge("imaflow_assigned_partitions", "Partitions that this processor owns."),
+		Held:           gauge("imaflow_held_messages", "Messages waiting for older ones on other partitions."),
+		PolicyValid:    gauge("imaflow_policy_valid", "0 while the policy file is unusable and an older policy is in force."),
+		Residents:      gauge("imaflow_resident_hosts", "Hosts in memory."),
+		ResidentBytes:  gauge("imaflow_resident_host_bytes", "Estimated memory of those hosts."),
+		Lag:            gauges("imaflow_lag_messages", "Offsets after the last one that is committed.", "partition"),
+		Hosts:          gauges("imaflow_hosts", "Hosts of this processor's partitions, in memory or not.", "status"),
+		Verdicts:       gauges("imaflow_verdicts", "Hosts of this processor's partitions, by the verdict that a reader gets now.", "verdict"),
+		Outdated:       gauge("imaflow_outdated_verdicts", "Hosts that were waiting to be judged again when the store was last asked."),
+		InventoryValid: gauge("imaflow_inventory_valid", "0 while the inventory file is unusable and an older inventory is in force."),
+		VerdictTopic:   gauge("imaflow_verdict_topic_usable", "0 if this processor lacks a topic or a grant, and publishes no verdicts."),
 		FlushTime: factory.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "imaflow_flush_seconds", Help: "Time taken by each step of a flush, with its retries.",
 			Buckets: prometheus.ExponentialBuckets(0.002, 2, 15),
 		}, []string{"step"}),
 	}
 	m.PolicyValid.Set(1)
+	m.InventoryValid.Set(1)
+	m.VerdictTopic.Set(1)
 	return m
 }
 
@@ -74,6 +81,8 @@ func (m *Set) ForgetAssignment() {
 	m.Partitions.Set(0)
 	m.Lag.Reset()
 	m.Hosts.Reset()
+	m.Verdicts.Reset()
+	m.Outdated.Set(0)
 }
 
 // Label turns an action into a label's value.

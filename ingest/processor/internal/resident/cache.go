@@ -2,8 +2,13 @@
 package resident
 
 import (
+	"iter"
+	"maps"
+
 	"github.com/imaflow/imaflow/ingest/internal/keydir"
+	"github.com/imaflow/imaflow/ingest/processor/internal/announce"
 	"github.com/imaflow/imaflow/ingest/processor/internal/metrics"
+	"github.com/imaflow/imaflow/sink"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -29,6 +34,12 @@ type Host struct {
 	ChangedIn uint64
 	// Queued is one more than the index of its last message, while a pass sorts messages by host.
 	Queued int
+	// Edition numbers the policy and standings that State was last given. It is zero for a new State.
+	Edition uint64
+	// Stored and Published are what was last written of its verdict. Owed means that a renewal is scheduled.
+	Stored    sink.VerdictMemo
+	Published announce.Memo
+	Owed      bool
 
 	// storedSize is about what loading a stale host will take, if that is known.
 	size, storedSize int64
@@ -37,6 +48,11 @@ type Host struct {
 
 // Size returns the memory that the host took when it was last measured.
 func (h *Host) Size() int64 { return h.size }
+
+// setState replaces the state, and forgets what was known of the old one.
+func (h *Host) setState(state *verify.Host) {
+	h.State, h.Edition, h.Stored, h.Published = state, 0, sink.VerdictMemo{}, announce.Memo{}
+}
 
 func (h *Host) unlink() { h.older.newer, h.newer.older = h.newer, h.older }
 
@@ -70,6 +86,12 @@ func (c *Cache) Find(id []byte) *Host {
 	}
 	return host
 }
+
+// Peek is Find, but does not count as a use.
+func (c *Cache) Peek(id string) *Host { return c.byID[id] }
+
+// All returns the hosts in no order.
+func (c *Cache) All() iter.Seq[*Host] { return maps.Values(c.byID) }
 
 // Get adds the host, as stale, if it is not in memory.
 func (c *Cache) Get(id string) *Host {
@@ -119,7 +141,8 @@ func (c *Cache) Overfull() bool { return c.bytes > max(c.maxBytes, c.unshed)+pas
 func (c *Cache) Shed(stored uint64) bool {
 	for host := c.ring.newer; host != &c.ring && c.bytes > c.maxBytes; host = host.newer {
 		if host.ChangedIn <= stored && host.State.Status().Version != 0 {
-			host.State, host.Stale, host.storedSize = verify.NewHost(host.ID), true, host.size
+			host.setState(verify.NewHost(host.ID))
+			host.Stale, host.storedSize = true, host.size
 			c.Measure(host)
 			c.metrics.Evictions.Inc()
 		}

@@ -71,7 +71,8 @@ func (l *Loader) restore(host *Host, checkpoint []byte) error {
 		}
 		host.Damaged = fmt.Errorf("the host's checkpoint cannot be read: %w", err)
 	case state.Status().Version > host.State.Status().Version:
-		host.State, host.Damaged = state, nil
+		host.setState(state)
+		host.Damaged = nil
 		l.Cache.Measure(host)
 	}
 	return nil

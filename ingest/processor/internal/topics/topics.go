@@ -33,6 +33,9 @@ type Setup struct {
 	// Partitions is for the logs topic. Replicas is zero for the broker's default.
 	Partitions, Replicas int
 	Log                  *slog.Logger
+
+	// VerdictsLack is set by Ensure if the topic of verdicts cannot be used. A processor goes on without that one.
+	VerdictsLack error
 }
 
 // Used returns the names of the topics that a processor reads or writes.
@@ -49,6 +52,7 @@ func (s *Setup) wanted() map[string]kafka.TopicConfig {
 		s.Names.Logs:      with(s.Partitions, timestampType, brokerTime),
 		s.Names.Control:   with(1, "retention.ms", "3600000"),
 		s.Names.Anomalies: with(1, "cleanup.policy", "delete"),
+		s.Names.Verdicts:  with(1, "cleanup.policy", "compact"),
 		// A rejected message has more headers than it came with, and has lost Kafka's compression.
 		s.Names.Rejected: with(1, "max.message.bytes", "4194304"),
 	}
@@ -70,6 +74,8 @@ func (s *Setup) Ensure(ctx context.Context) error {
 			config := wanted[t.Name]
 			config.Topic = t.Name
 			missing = append(missing, config)
+		case errors.Is(t.Error, kafka.TopicAuthorizationFailed) && t.Name == s.Names.Verdicts:
+			s.VerdictsLack = errors.New("this Kafka user needs Write and Read on it")
 		case errors.Is(t.Error, kafka.TopicAuthorizationFailed):
 			return fmt.Errorf("this Kafka user may not use the topic %s: grant it Describe, and Read on %s or Write on the others", t.Name, s.Names.Logs)
 		case t.Name == s.Names.Logs:
@@ -93,8 +99,12 @@ func (s *Setup) create(ctx context.Context, topics []kafka.TopicConfig) error {
 			s.Log.Info("created a topic", "topic", t.Topic, "partitions", t.NumPartitions)
 		case !errors.Is(err, kafka.TopicAlreadyExists):
 			setting := t.ConfigEntries[0]
-			return fmt.Errorf("the topic %s is missing and cannot be created: %w: have it created with %s=%s",
+			err = fmt.Errorf("the topic %s is missing and cannot be created: %w: have it created with %s=%s",
 				t.Topic, err, setting.ConfigName, setting.ConfigValue)
+			if t.Topic != s.Names.Verdicts {
+				return err
+			}
+			s.VerdictsLack = err
 		}
 	}
 	return nil

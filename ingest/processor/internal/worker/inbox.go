@@ -2,6 +2,7 @@ package worker
 
 import (
 	"slices"
+	"time"
 
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
 	"github.com/imaflow/imaflow/ingest/internal/progress"
@@ -22,6 +23,18 @@ type partition struct {
 	holds *handover.Holds
 	// marked is the last mark given to a flush.
 	marked progress.Mark
+}
+
+// readUpTo returns a time before which the partition's messages have been handled.
+func (p *partition) readUpTo() time.Time {
+	switch now, last := time.Now(), time.UnixMilli(p.ReadTime); {
+	case !p.Current.IsZero():
+		return p.Current.UTC()
+	case p.ReadTime != 0 && last.Before(now):
+		return last.UTC()
+	default:
+		return now.UTC()
+	}
 }
 
 // message is a record on its way through one pass.
@@ -82,6 +95,19 @@ func (in *inbox) gatherFrom(p *partition, chunk *fetch.Chunk) (size int) {
 		clear(in.records)
 	}
 	return size
+}
+
+// partition returns nil for one that is not this worker's.
+func (in *inbox) partition(id int32) *partition {
+	if at := slices.IndexFunc(in.partitions, func(p *partition) bool { return p.ID == id }); at >= 0 {
+		return in.partitions[at]
+	}
+	return nil
+}
+
+// behind reports whether messages from before that time may be unread.
+func (in *inbox) behind(t time.Time) bool {
+	return slices.ContainsFunc(in.partitions, func(p *partition) bool { return p.Current.IsZero() && p.ReadTime < t.UnixMilli() })
 }
 
 // holding reports whether any host waits for other partitions.

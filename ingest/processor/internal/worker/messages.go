@@ -24,6 +24,11 @@ func (w *worker) handle(ctx context.Context, messages []message) error {
 					return err
 				}
 			}
+			if m.Host.State.CarriedOver() {
+				if err := w.adopt(ctx, senders(heads[i:])); err != nil {
+					return err
+				}
+			}
 			w.admit(m)
 			if m.next != nil {
 				following = append(following, m.next)
@@ -91,6 +96,11 @@ func (w *worker) admit(m *message) {
 	case care >= suspect.Bypass:
 		w.reject(&m.Message, suspect.ErrPoison)
 	case host.State.Applied(m.Position(), m.Timestamp()):
+		// The worker that applied it may have stopped before it published the verdict.
+		if !host.Published.Known() && host.State.Status().Position.Partition == m.Partition {
+			w.prepare(host, m.Timestamp())
+			w.changed(host)
+		}
 	case m.from.holds.Has(host.ID):
 		w.hold(m)
 	case care == suspect.ReportOnly:
@@ -118,6 +128,7 @@ func (w *worker) stage(m *message, unusable error) {
 		w.Metrics.KeyErrors.Inc()
 		w.Sampled.Error("a host's key cannot be used, so its quotes attest nothing", "host", host.ID, "error", host.Enrolment.Err)
 	}
+	w.prepare(host, m.Timestamp())
 	w.round.Add(&m.Message)
 }
 

@@ -23,6 +23,11 @@ func (w *worker) visit(ctx context.Context, ids []string, use func(*resident.Hos
 				return err
 			}
 		}
+		if host.State.CarriedOver() {
+			if err := w.adopt(ctx, slices.Values(hosts[i:])); err != nil {
+				return err
+			}
+		}
 		use(host)
 		if err := w.makeRoom(ctx); err != nil {
 			return err
@@ -40,8 +45,10 @@ func (w *worker) judgeOverdue(ctx context.Context) error {
 	ids := slices.DeleteFunc(overdue.Hosts, func(id string) bool { return w.inbox.holds(id) || w.suspects.Quarantined(id) })
 	return w.visit(ctx, ids, func(host *resident.Host) {
 		w.suspects.Focus = suspect.Focus{Host: host}
-		if host.Damaged == nil && overdue.Covers(host.State) && w.round.Engine.Tick(host.State, overdue.UpTo.UTC(), w.flusher.Out) {
-			w.changed(host)
+		if host.Damaged == nil && overdue.Covers(host.State) {
+			if w.prepare(host, overdue.UpTo.UTC()); w.round.Engine.Tick(host.State, overdue.UpTo.UTC(), w.flusher.Out) {
+				w.changed(host)
+			}
 		}
 		w.suspects.Focus = suspect.Focus{}
 	})

@@ -1,7 +1,8 @@
 // Package worker verifies the messages of some partitions, and owns their hosts.
 //
 // A worker works in passes. A pass takes what its partitions have fetched, runs it through the engine
-// in rounds, releases the messages whose wait is over, judges the overdue hosts, and flushes if that is due.
+// in rounds, releases the messages whose wait is over, judges the hosts that are overdue or whose verdict is
+// out of date, and flushes if that is due.
 package worker
 
 import (
@@ -25,17 +26,22 @@ import (
 	"github.com/imaflow/imaflow/ingest/processor/internal/reload"
 	"github.com/imaflow/imaflow/ingest/processor/internal/resident"
 	"github.com/imaflow/imaflow/ingest/processor/internal/round"
+	"github.com/imaflow/imaflow/ingest/processor/internal/standing"
 	"github.com/imaflow/imaflow/ingest/processor/internal/suspect"
+	"github.com/imaflow/imaflow/ingest/processor/internal/sweep"
 	"github.com/imaflow/imaflow/verify"
 )
 
 const idleTick = 50 * time.Millisecond
 
-// Config is what the workers of one generation share.
+// Config sets up one worker.
 type Config struct {
-	Verify verify.Config
-	Policy *reload.Value[verify.Policy]
-	Keys   keydir.Dir
+	Verify    verify.Config
+	Policy    *reload.Value[verify.Policy]
+	Keys      keydir.Dir
+	Standings *standing.Directory
+	// Sweeps is nil if the store keeps no verdicts.
+	Sweeps *sweep.Mailbox
 	// BeaconSecret is what the processors' beacons are made with.
 	BeaconSecret []byte
 	// Beacons is the topic that the hosts read them from, and BeaconInterval how often they are published.
@@ -97,6 +103,11 @@ type worker struct {
 	busy           *health.Watchdog
 	wake           pace.Signal
 
+	terms terms
+	// tasks are what is left of the last sweep.
+	tasks   []sweep.Task
+	started time.Time
+
 	// markedAt is when marks were last taken. A flush is then due, as soon as the flusher is idle.
 	markedAt time.Time
 	flushDue bool
@@ -105,7 +116,7 @@ type worker struct {
 func newWorker(c *Config, offsets map[int32]int64, suspects *suspect.List) *worker {
 	loading := c.Health.Task("load checkpoints")
 	w := &worker{
-		Config: c, suspects: suspects, busy: c.Health.Watchdog(), wake: pace.NewSignal(),
+		Config: c, started: time.Now(), suspects: suspects, busy: c.Health.Watchdog(), wake: pace.NewSignal(),
 		hosts:   resident.NewCache(c.MaxHosts, c.MaxHostBytes, c.Metrics),
 		round:   round.New(c.Verify, c.BeaconSecret),
 		reviews: handover.Schedule{Surveyor: c.Surveyor},
@@ -176,7 +187,9 @@ func (w *worker) work(reading, storing context.Context) (err error) {
 
 // pass handles what has arrived, and reports whether anything had.
 func (w *worker) pass(ctx context.Context) (bool, error) {
-	w.round.UsePolicy(w.Policy.Load())
+	if err := w.takeTerms(ctx); err != nil {
+		return false, err
+	}
 	size, worked := w.inbox.gather()
 	w.Metrics.Messages.Add(float64(len(w.inbox.messages)))
 	w.Metrics.Bytes.Add(float64(size))
@@ -192,5 +205,12 @@ func (w *worker) pass(ctx context.Context) (bool, error) {
 	if err := w.judgeOverdue(ctx); err != nil {
 		return false, err
 	}
-	return worked, w.flushIfDue(ctx)
+	more, err := w.doTasks(ctx)
+	if err == nil {
+		err = w.renew(ctx)
+	}
+	if err != nil {
+		return false, err
+	}
+	return worked || more, w.flushIfDue(ctx)
 }
