@@ -124,10 +124,9 @@ func TestBufferingAllocatesNothing(t *testing.T) {
 		d.Measurement(file)
 		d.Anomaly(anomaly)
 		d.Checkpoint(host)
-		for _, block := range d.rowBlocks() {
+		for _, block := range d.all() {
 			block.Input.Reset()
 		}
-		d.hosts.Input.Reset()
 	})
 	if allocations != 0 {
 		t.Errorf("%v allocations a round", allocations)

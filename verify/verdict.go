@@ -55,7 +55,9 @@ type Standing = attest.Standing
 // host is restored. It takes effect with the host's next batch, or with Engine.Review.
 func (h *Host) SetStanding(s Standing) { h.core.SetStanding(s) }
 
-// Verdict returns the host's verdict as of its last batch, Tick or Review.
+var noLabels = map[string]string{}
+
+// Verdict returns the host's verdict as of its last batch, Tick or Review. Its Checked and Labels must not be changed.
 func (h *Host) Verdict() Verdict {
 	status, assurance := h.Status(), h.core.Assurance()
 	v := Verdict{
@@ -65,7 +67,7 @@ func (h *Host) Verdict() Verdict {
 		Stranger: assurance.Stranger, Unpinned: assurance.Unpinned.UTC(),
 	}
 	if v.Labels == nil {
-		v.Labels = map[string]string{}
+		v.Labels = noLabels
 	}
 	doubt := assurance.Doubt
 	if doubt == "" && assurance.Waiting != 0 {

@@ -225,7 +225,7 @@ func TestDevWithoutProcessorHasTopicsAndSchema(t *testing.T) {
 		t.Errorf("dm_events gives %s", got)
 	}
 	listing := d.kcat("-L")
-	for _, topic := range []string{"ima.logs", "ima.control", "ima.anomalies", "ima.rejected"} {
+	for _, topic := range []string{"ima.logs", "ima.control", "ima.anomalies", "ima.rejected", "ima.verdicts"} {
 		if !strings.Contains(listing, topic) {
 			t.Errorf("%s is missing from:\n%s", topic, listing)
 		}

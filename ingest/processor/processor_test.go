@@ -153,8 +153,9 @@ func TestAPolicyIsReloadedUnlessItIsBad(t *testing.T) {
 
 	write("version: 1\n")
 	s.awaitMetric("imaflow_policy_valid", 1)
+	s.awaitFindings(s.hosts[0].ID + " weak_cipher")
 	misbehave(s.hosts[1])
-	s.awaitFindings(s.hosts[1].ID + " weak_cipher")
+	s.awaitFindings(s.hosts[0].ID+" weak_cipher", s.hosts[1].ID+" weak_cipher")
 }
 
 func TestOnlyAHostThatStoppedIsSilent(t *testing.T) {

@@ -151,8 +151,8 @@ func TestVerdictsFollowPolicyLabelsAndOperators(t *testing.T) {
 	s.awaitVerdict(prod, verify.Untrusted, "rule_violated")
 	s.awaitVerdict(lab, verify.Trusted)
 	s.awaitVerdict(weak, verify.Untrusted, "weak_cipher")
-	if got := s.ask("SELECT uniqExact(id) FROM anomalies WHERE finding = '%s'", finding.ID); got != "2" {
-		t.Errorf("%s anomalies for a finding that opened twice", got)
+	if got := s.ask("SELECT count() FROM anomalies WHERE finding = '%s' AND message LIKE '%%waiver has ended.'", finding.ID); got != "1" {
+		t.Errorf("%s anomalies for the end of a waiver", got)
 	}
 
 	// A worker that has lost its partition gets its last write through.

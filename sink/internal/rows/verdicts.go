@@ -1,7 +1,6 @@
 package rows
 
 import (
-	"maps"
 	"slices"
 	"time"
 
@@ -19,6 +18,7 @@ type Verdicts struct {
 	withdrawn                        column.Bool
 	verdict, keySource               column.Dictionary
 	checked, labelNames, labelValues texts
+	sorted                           []string
 
 	unresolved         column.Array
 	fields             column.Tuple
@@ -69,7 +69,12 @@ func (c *Verdicts) Append(v *verify.Verdict, version, digest uint64) {
 	c.bootID.AppendString(v.BootID)
 	c.keySource.AppendString(v.KeySource)
 	c.checked.append(v.Checked)
-	names := slices.Sorted(maps.Keys(v.Labels))
+	names := c.sorted[:0]
+	for name := range v.Labels {
+		names = append(names, name)
+	}
+	slices.Sort(names)
+	c.sorted = names
 	c.labelNames.append(names)
 	for i, name := range names {
 		names[i] = v.Labels[name]

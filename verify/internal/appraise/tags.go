@@ -1,7 +1,11 @@
 // Package appraise lists the appraisers, which are the packages below it.
 package appraise
 
-import "github.com/imaflow/imaflow/verify/internal/attest"
+import (
+	"slices"
+
+	"github.com/imaflow/imaflow/verify/internal/attest"
+)
 
 // The tags of the appraisers' sections. Checkpoints store these numbers.
 const (
@@ -13,13 +17,18 @@ const (
 
 var names = [...]string{Devices: "devices", Boot: "boot", Files: "files"}
 
-// Names returns what verdicts call the appraisers whose tags have a bit in the set.
-func Names(tags uint64) []string {
-	list := []string{}
-	for tag, name := range names {
-		if tags&(1<<tag) != 0 {
-			list = append(list, name)
+// Names returns what verdicts call the appraisers whose tags have a bit in the set. The list is shared.
+func Names(tags uint64) []string { return lists[tags%uint64(len(lists))] }
+
+var lists = func() (lists [1 << len(names)][]string) {
+	for tags := range lists {
+		list := []string{}
+		for tag, name := range names {
+			if tags&(1<<tag) != 0 {
+				list = append(list, name)
+			}
 		}
+		lists[tags] = slices.Clip(list)
 	}
-	return list
-}
+	return lists
+}()

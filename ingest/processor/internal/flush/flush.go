@@ -13,6 +13,7 @@ import (
 	"github.com/imaflow/imaflow/ingest/processor/internal/pace"
 	"github.com/imaflow/imaflow/ingest/processor/internal/resident"
 	"github.com/imaflow/imaflow/ingest/processor/internal/suspect"
+	"github.com/imaflow/imaflow/verify"
 )
 
 const (
@@ -53,6 +54,8 @@ type Flusher struct {
 	stored          uint64
 	dirty           []*resident.Host
 	dirtyBytes      int64
+	// verdict is here so that it is not allocated for each host.
+	verdict verify.Verdict
 	// committed belongs to Run while that runs.
 	committed map[int32]progress.Mark
 }

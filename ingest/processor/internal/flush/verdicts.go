@@ -20,14 +20,15 @@ func (o *Output) Finding(f *verify.Finding) {
 
 // checkpoint adds a host's checkpoint and its verdict to the output.
 func (f *Flusher) checkpoint(host *resident.Host, now time.Time) {
-	verdict := host.State.Verdict()
+	verdict := &f.verdict
+	*verdict = host.State.Verdict()
 	if buffer, ok := f.Out.Buffer.(sink.VerdictBuffer); ok {
-		buffer.CheckpointSince(host.State, &verdict, &host.Stored)
+		buffer.CheckpointSince(host.State, verdict, &host.Stored)
 	} else {
 		f.Out.Checkpoint(host.State)
 	}
 	if f.config.To.Verdicts.On() {
-		f.announce(host, &verdict, now)
+		f.announce(host, verdict, now)
 	}
 }
 
