@@ -35,7 +35,7 @@ func read(t *testing.T, path string) string {
 // A misspelt variable is ignored without a word, so each is looked up in its command's help.
 func TestFilesUseOnlySettingsThatExist(t *testing.T) {
 	commandOf := map[string]string{
-		"docker/compose.yaml":              "imaflow run",
+		"docker/compose.yaml":              "imaflow run, imaflow serve",
 		"kubernetes/processor.yaml":        "imaflow run",
 		"kubernetes/agent.yaml":            "imaflow-agent run",
 		"release/debian/control":           "imaflow-agent run",
@@ -46,13 +46,19 @@ func TestFilesUseOnlySettingsThatExist(t *testing.T) {
 		"systemd/imaflow-agent.service":    "imaflow-agent run",
 		"systemd/imaflow-alerts.default":   "imaflow alerts",
 		"systemd/imaflow-alerts.service":   "imaflow alerts",
+		"systemd/imaflow-serve.default":    "imaflow serve",
+		"systemd/imaflow-serve.service":    "imaflow serve",
+		"kubernetes/serve.yaml":            "imaflow serve",
 		"prometheus/rules.yml":             "imaflow run",
 		"grafana/dashboards/pipeline.json": "imaflow run",
 	}
 	variable, flag := regexp.MustCompile(`IMAFLOW_\w+`), regexp.MustCompile(`--[a-z][a-z-]+`)
 	otherProgram := regexp.MustCompile(`(docker compose|systemctl|test: \[CMD).*`)
 	for _, path := range slices.Sorted(maps.Keys(commandOf)) {
-		help, text := output(t, commandOf[path]+" --help"), otherProgram.ReplaceAllString(read(t, path), "")
+		help, text := "", otherProgram.ReplaceAllString(read(t, path), "")
+		for command := range strings.SplitSeq(commandOf[path], ",") {
+			help += output(t, command+" --help")
+		}
 		for _, kind := range []*regexp.Regexp{variable, flag} {
 			for _, name := range kind.FindAllString(text, -1) {
 				if !slices.Contains(kind.FindAllString(help, -1), name) {

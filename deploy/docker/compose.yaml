@@ -38,6 +38,7 @@ services:
       CLICKHOUSE_PASSWORD: ${CLICKHOUSE_ADMIN_PASSWORD:?run ./make-env}
       CLICKHOUSE_DEFAULT_ACCESS_MANAGEMENT: "1"
       CLICKHOUSE_PROCESSOR_PASSWORD: ${CLICKHOUSE_PROCESSOR_PASSWORD:?run ./make-env}
+      CLICKHOUSE_SERVE_PASSWORD: ${CLICKHOUSE_SERVE_PASSWORD:?run ./make-env}
       CLICKHOUSE_GRAFANA_PASSWORD: ${CLICKHOUSE_GRAFANA_PASSWORD:?run ./make-env}
     ulimits:
       nofile: 262144
@@ -73,6 +74,25 @@ services:
       kafka: {condition: service_healthy}
       clickhouse: {condition: service_healthy}
 
+  serve:
+    build:
+      context: ../..
+      dockerfile: deploy/docker/Dockerfile
+    restart: unless-stopped
+    command: [serve]
+    ports: ["127.0.0.1:8080:8080"]
+    environment:
+      IMAFLOW_CLICKHOUSE: clickhouse://serve@clickhouse:9000/imaflow
+      IMAFLOW_CLICKHOUSE_PASSWORD: ${CLICKHOUSE_SERVE_PASSWORD:?run ./make-env}
+      IMAFLOW_LISTEN: ":8080"
+      IMAFLOW_TOKEN_FILE: /run/secrets/tokens
+      IMAFLOW_SIGNING_KEY: /run/secrets/signing-key
+    secrets: [tokens, signing-key]
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    depends_on: [clickhouse]
+
   prometheus:
     image: prom/prometheus:v3.5.0
     restart: unless-stopped
@@ -97,6 +117,10 @@ services:
       - ../grafana/provisioning/dashboards:/etc/grafana/provisioning/dashboards:ro
       - ../grafana/dashboards:/etc/grafana/imaflow:ro
     depends_on: [clickhouse, prometheus]
+
+secrets:
+  tokens: {file: ./secrets/tokens}
+  signing-key: {file: ./secrets/signing-key.pem}
 
 volumes:
   kafka:

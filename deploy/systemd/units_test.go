@@ -14,7 +14,7 @@ import (
 func TestUnits(t *testing.T) {
 	analyze := fixture.Tool(t, "systemd-analyze")
 	// The most exposure allowed, from 0 to 100.
-	for name, threshold := range map[string]string{"imaflow.service": "15", "imaflow-alerts.service": "15", "imaflow-agent.service": "25", "imaflow-live.service": "20"} {
+	for name, threshold := range map[string]string{"imaflow.service": "15", "imaflow-alerts.service": "15", "imaflow-serve.service": "15", "imaflow-agent.service": "25", "imaflow-live.service": "20"} {
 		unit, err := os.ReadFile(name)
 		if err != nil {
 			t.Fatal(err)
