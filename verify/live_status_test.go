@@ -106,6 +106,42 @@ func TestCorruptionNeedsOneReport(t *testing.T) {
 	r.wantKinds()
 }
 
+func TestOnlyALaterReportResolvesWhatAReportFound(t *testing.T) {
+	for _, test := range []struct{ logged, reported, kind string }{
+		{cryptTarget, linearTarget(0), "live_mismatch"}, {verityStatus, corruptStatus, "verity_corrupt"},
+	} {
+		r := newReporter(t, verify.Config{TrustPlainNonces: true}, test.logged)
+		expect := func(when string, open bool) {
+			t.Helper()
+			v := r.host.Verdict()
+			if found := slices.ContainsFunc(v.Findings, func(f verify.Finding) bool { return f.Kind == test.kind }); found != open || open && v.Verdict == verify.Trusted {
+				t.Errorf("%s, %s: %+v", test.kind, when, v)
+			}
+		}
+		r.report(test.reported, test.reported)
+		expect("reported", true)
+		for _, first := range []int{len(r.machine.records) + 1, 1} {
+			r.now = r.now.Add(time.Minute)
+			r.deliver(verify.Batch{BootID: "boot", FirstRecord: uint64(first), Records: join(r.machine.records[first-1:]), Evidence: r.machine.quote(10)})
+			expect("quoted without a report", true)
+		}
+		r.report(test.reported)
+		expect("reported again", true)
+		r.report(test.logged)
+		expect("agreeing", false)
+		r.report(test.reported, test.reported)
+		expect("back", true)
+		r.wantKinds(test.kind, test.kind)
+	}
+
+	// A fault that the log shows is not the report's to resolve.
+	r := newReporter(t, verify.Config{TrustPlainNonces: true}, corruptStatus)
+	r.report(corruptStatus, verityStatus, verityStatus)
+	if v := r.host.Verdict(); v.Verdict != verify.Untrusted {
+		t.Errorf("a report has cleared the log's finding: %+v", v)
+	}
+}
+
 func TestOnlyTheHostCanReport(t *testing.T) {
 	for name, c := range map[string]struct {
 		forge func(r *reporter, b *verify.Batch)

@@ -6,6 +6,7 @@ import (
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/attest"
 	"github.com/imaflow/imaflow/verify/internal/device"
+	"github.com/imaflow/imaflow/verify/internal/finding"
 	"github.com/imaflow/imaflow/verify/internal/policy"
 )
 
@@ -34,15 +35,21 @@ func (r *reviewer) logOf(v *attest.Visit) Log {
 	return Log{Devices: views, Records: v.Stream.Len(), Lossy: lossy}
 }
 
-// review raises what the statuses show, and returns them as rows.
+// review raises what the statuses show, resolves what they no longer do, and returns them as rows.
 func (r *reviewer) review(v *attest.Visit, statuses []Status) []Device {
 	judge, devices := r.devices.Judge(v.Host), make([]Device, len(statuses))
 	m := memoryOf(v.Stream)
 	var standing []uint64
+	unresolved := make(map[subject]bool)
 	for i := range statuses {
 		s := &statuses[i]
+		if name, _ := s.identity(); s.State == Unsettled || s.State == Unlogged {
+			// Such a status does not disagree with the log, but does not agree with it either.
+			unresolved[subject{anomaly.LiveMismatch, string(name)}] = true
+		}
 		for _, f := range s.appraise(judge) {
 			c := causeOf(&f)
+			unresolved[subject{c.Kind, c.Device}] = true
 			if standing = append(standing, c.Key()); !slices.Contains(m.standing, c.Key()) {
 				v.Raise(c)
 			}
@@ -50,7 +57,19 @@ func (r *reviewer) review(v *attest.Visit, statuses []Status) []Device {
 		devices[i] = s.Device
 	}
 	m.standing = standing[:min(len(standing), maxSuspects)]
+	v.Settle(func(c *finding.Case, e *finding.Entry) finding.Outcome {
+		if e.Basis == finding.Lasting && !unresolved[subject{e.Kind, c.Device}] {
+			return finding.Gone
+		}
+		return finding.Unchanged
+	})
 	return devices
+}
+
+// subject is what a finding is about. A device's name is too short for a finding to clip it.
+type subject struct {
+	kind   anomaly.Kind
+	device string
 }
 
 func causeOf(f *policy.Finding) anomaly.Cause {
@@ -59,5 +78,9 @@ func causeOf(f *policy.Finding) anomaly.Cause {
 	if f.Rule != "" {
 		details["rule"] = f.Rule
 	}
-	return anomaly.Cause{Kind: kind, Severity: anomaly.Severity(f.Severity), Device: f.Device, Message: f.Message, Details: details, Which: source + "\x00" + f.Found}
+	// No copy of the log can disprove it: only a later report ends it.
+	return anomaly.Cause{
+		Kind: kind, Severity: anomaly.Severity(f.Severity), Device: f.Device, Message: f.Message, Details: details,
+		Which: source + "\x00" + f.Found, Lasts: true,
+	}
 }
