@@ -20,6 +20,10 @@ type processorFlags struct {
 	DuplicatesLogged  bool   `group:"Verification" help:"The hosts' kernels are built with CONFIG_IMA_DISABLE_HTABLE."`
 	StoreMeasurements bool   `group:"Verification" help:"Also store the records that are not device-mapper events."`
 
+	EKRoots       string `group:"Enrolment" name:"ek-roots" placeholder:"DIR" help:"Demand that an endorsement key has a certificate that chains to a root in here. Read at the start."`
+	EKIgnoreDates bool   `group:"Enrolment" name:"ek-ignore-dates" help:"Accept such a certificate even if it has expired."`
+	MaxPending    int    `group:"Enrolment" default:"10000" help:"Most hosts that may wait for approval."`
+
 	SilentAfter    time.Duration `group:"Deadlines" default:"5m" help:"A host that sends nothing for this long is silent; 0 for never."`
 	AttestWithin   time.Duration `group:"Deadlines" default:"5m" help:"A host whose records wait this long for a quote is unattested; 0 for never."`
 	VerdictTTL     time.Duration `group:"Deadlines" name:"verdict-ttl" default:"5m" help:"How long a fresh quote lets a host be trusted."`
@@ -61,6 +65,16 @@ func (f *processorFlags) config(cluster ingest.Cluster) (processor.Config, error
 		FlushInterval: f.FlushInterval, SessionTimeout: f.SessionTimeout,
 		DrainTimeout: f.DrainTimeout, HandoverTimeout: f.HandoverTimeout,
 		Listen: f.Listen, PprofListen: f.PprofListen,
+	}
+	config.Enrolment = processor.Enrolment{IgnoreDates: f.EKIgnoreDates, MaxPending: f.MaxPending}
+	if f.MaxPending < 1 {
+		return config, errors.New("--max-pending must be at least 1")
+	}
+	if f.EKRoots != "" {
+		var err error
+		if config.Enrolment.Roots, err = readEKRoots("--ek-roots", f.EKRoots); err != nil {
+			return config, err
+		}
 	}
 	return config, config.Check()
 }

@@ -2,6 +2,7 @@ package processor
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"log/slog"
 	"runtime"
@@ -30,6 +31,7 @@ type Config struct {
 	PolicyFile string
 	// InventoryFile lists the hosts that are expected to report, with their labels. It is read again like PolicyFile.
 	InventoryFile string
+	Enrolment     Enrolment
 
 	// Group is the consumer group. All processors of one Store must share it. The default,
 	// "imaflow", takes Cluster.TopicPrefix before it.
@@ -75,6 +77,7 @@ func (c Config) Check() error {
 		{"number of replicas", int64(c.Replicas)},
 		{"limit on hosts", int64(c.MaxHosts)},
 		{"limit on host memory", c.MaxHostBytes},
+		{"limit on pending hosts", int64(c.Enrolment.MaxPending)},
 		{"flush interval", int64(c.FlushInterval)},
 		{"session timeout", int64(c.SessionTimeout)},
 		{"drain timeout", int64(c.DrainTimeout)},
@@ -93,6 +96,9 @@ func (c Config) Check() error {
 	if age, interval := c.Verify.MaxBeaconAge, c.withDefaults().BeaconInterval; age != 0 && interval >= age {
 		return fmt.Errorf("a beacon every %s would be stale at the age of %s: shorten the interval", interval, age)
 	}
+	if roots := c.Enrolment.Roots; roots != nil && !roots.HasRoot() {
+		return errors.New("none of the roots for endorsement keys is a self-signed certificate, so no host could enrol")
+	}
 	if err := c.checkTopics(); err != nil {
 		return err
 	}
@@ -102,6 +108,7 @@ func (c Config) Check() error {
 func (c Config) withDefaults() Config {
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 	c.Cluster.ClientID = cmp.Or(c.Cluster.ClientID, "imaflow-processor")
+	c.Verify.RequireEKCertificate = c.Verify.RequireEKCertificate || c.Enrolment.Roots != nil
 	c.Group = c.group()
 	c.Workers = cmp.Or(c.Workers, runtime.GOMAXPROCS(0))
 	c.Partitions = cmp.Or(c.Partitions, 12)

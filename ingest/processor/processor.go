@@ -19,6 +19,7 @@ import (
 	"github.com/imaflow/imaflow/ingest/processor/internal/group"
 	"github.com/imaflow/imaflow/ingest/processor/internal/health"
 	"github.com/imaflow/imaflow/ingest/processor/internal/metrics"
+	"github.com/imaflow/imaflow/ingest/processor/internal/registrar"
 	"github.com/imaflow/imaflow/ingest/processor/internal/reload"
 	"github.com/imaflow/imaflow/ingest/processor/internal/standing"
 	"github.com/imaflow/imaflow/ingest/processor/internal/topics"
@@ -40,6 +41,7 @@ type processor struct {
 	verdicts     verdicts
 	secret       []byte
 	publisher    *control.Publisher
+	registrar    *registrar.Registrar
 	metrics      *metrics.Set
 	health       *health.Monitor
 }
@@ -81,6 +83,9 @@ func Run(ctx context.Context, config Config) error {
 	if err := p.followActions(ctx, background, &tasks); err != nil {
 		return unlessStopped(ctx, err)
 	}
+	if err := p.startRegistrar(ctx, background, &tasks); err != nil {
+		return unlessStopped(ctx, err)
+	}
 	tasks.Go(func() { p.publisher.Run(background, p.BeaconInterval, p.log) })
 	p.log.Info("started", "group", p.Group, "workers", p.Workers, "hash", kernel)
 	return unlessStopped(ctx, p.consume(ctx))
@@ -120,8 +125,8 @@ func unlessStopped(ctx context.Context, err error) error {
 
 // startLocal does what needs no server, so that a mistake in it shows at once.
 func (p *processor) startLocal(ctx context.Context, tasks *sync.WaitGroup) error {
-	if p.KeyDir == "" && !p.Verify.TrustOnFirstUse {
-		p.log.Warn("no key directory is set, so no host can be attested")
+	if p.KeyDir == "" && p.InventoryFile == "" && !p.Verify.TrustOnFirstUse {
+		p.log.Warn("no key directory or inventory is set, so no host is attested until it is approved")
 	}
 	if p.shadows() {
 		p.log.Info("shadowing another deployment: this one needs a database of its own, with a copy of the other's beacon secret", "topic", p.LogsTopic)

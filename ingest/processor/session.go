@@ -90,13 +90,13 @@ func (s *session) run(process context.Context) error {
 
 func (s *session) workerConfig(mailbox *sweep.Mailbox) *worker.Config {
 	return &worker.Config{
-		Verify: s.Verify, Policy: s.policy, Keys: keydir.Dir(s.KeyDir), BeaconSecret: s.secret,
+		Verify: s.Verify, Policy: s.policy, Keys: keydir.Dir(s.KeyDir), BeaconSecret: s.secret, Registrar: s.registrar,
 		Beacons: fetch.Client{Kafka: s.logs.Kafka, Topic: s.hostTopics().Control}, BeaconInterval: s.BeaconInterval,
 		Fetcher:   &feed.Fetcher{Topic: s.logs, Group: s.Group, Partitions: len(s.generation.Assigned), Health: s.health, Metrics: s.metrics, Log: s.log},
 		Standings: s.standings, Sweeps: mailbox, Surveyor: s.surveyor, Commit: s.generation.Commit,
 		To: &flush.Destinations{
 			Store: s.Store, Kafka: s.logs.Kafka, Topics: s.topics.Names, Resend: s.publisher.Resend,
-			WantFirmwareLog: s.publisher.WantFirmwareLog, Verdicts: s.verdicts.topic, Confirm: s.generation.Confirm,
+			WantFirmwareLog: s.publisher.WantFirmwareLog, WantOffer: s.publisher.WantOffer, Verdicts: s.verdicts.topic, Confirm: s.generation.Confirm,
 		},
 		MaxHosts: max(s.MaxHosts/s.workers, 1), MaxHostBytes: s.MaxHostBytes / int64(s.workers),
 		FlushInterval: s.FlushInterval, HandoverTimeout: s.HandoverTimeout, LivenessGrace: s.LivenessGrace,

@@ -30,6 +30,7 @@ type Output struct {
 	resends          []resend
 	// firmwareLogs are the boots whose firmware log is wanted.
 	firmwareLogs []resend
+	wantOffer    func(host string)
 	marks        map[int32]progress.Mark
 	number       uint64
 }
@@ -47,7 +48,7 @@ func newOutput(to *Destinations, number uint64) *Output {
 	}
 	return &Output{
 		trusted: verdicts(), doubted: verdicts(),
-		Buffer: to.Store.NewBuffer(), marks: make(map[int32]progress.Mark), number: number,
+		Buffer: to.Store.NewBuffer(), marks: make(map[int32]progress.Mark), number: number, wantOffer: to.WantOffer,
 		alerts: sink.NewAnomalyTopic([]string{connect.AnyBroker}, to.Kafka.Transport, to.Topics.Anomalies),
 	}
 }
@@ -96,6 +97,8 @@ type Destinations struct {
 	Resend func(host, bootID string)
 	// WantFirmwareLog asks for its firmware log likewise.
 	WantFirmwareLog func(host, bootID string)
+	// WantOffer asks for its keys likewise.
+	WantOffer func(host string)
 }
 
 // step is a part of a flush. It is repeated until it succeeds, so it must keep what it could not write.

@@ -11,6 +11,7 @@ import (
 	"github.com/imaflow/imaflow/ingest/internal/compression"
 	"github.com/imaflow/imaflow/ingest/internal/control"
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
+	"github.com/imaflow/imaflow/ingest/processor/internal/registrar"
 	"github.com/imaflow/imaflow/ingest/processor/internal/resident"
 	"github.com/imaflow/imaflow/verify"
 )
@@ -50,16 +51,18 @@ func (m *Message) Timestamp() time.Time { return time.UnixMilli(m.Time).UTC() }
 type Round struct {
 	Engine *verify.Engine
 
-	policy  *verify.Policy
-	beacons *control.Checker
-	headers fetch.HeaderReader
+	policy    *verify.Policy
+	beacons   *control.Checker
+	registrar *registrar.Registrar
+	headers   fetch.HeaderReader
 	// A decoder is set up anew when its limit changes above smallLimit, so there are two.
 	small, large compression.Decoder
 
-	staged   verify.Batch
-	messages []*Message
-	batches  []verify.Batch
-	slots    []slot
+	staged    verify.Batch
+	messages  []*Message
+	batches   []verify.Batch
+	slots     []slot
+	enrolling []*registrar.Request
 	// records holds the decompressed values, and size counts the plain ones too.
 	records []byte
 	size    int
@@ -72,9 +75,9 @@ type slot struct {
 }
 
 // New returns an empty round with an engine of its own.
-func New(config verify.Config, beaconSecret []byte) *Round {
+func New(config verify.Config, beaconSecret []byte, enrols *registrar.Registrar) *Round {
 	return &Round{
-		Engine: verify.NewEngine(config), policy: config.Policy,
+		Engine: verify.NewEngine(config), policy: config.Policy, registrar: enrols,
 		beacons: control.NewChecker(beaconSecret), slots: make([]slot, roundBatches), records: make([]byte, 0, 2*roundBytes),
 	}
 }
@@ -118,6 +121,11 @@ func (r *Round) Add(m *Message) {
 
 // read fills in a batch's records and evidence.
 func (r *Round) read(s *slot, batch *verify.Batch) (err error) {
+	if s.Enrolment != nil {
+		request := r.registrar.Read(s.Host, s.Enrolment, batch.Time)
+		r.enrolling, batch.Offer = append(r.enrolling, request), &request.Offer
+		return nil
+	}
 	if s.Banks != nil {
 		if batch.Banks, err = verify.ParseBanks(string(s.Banks)); err != nil {
 			return fmt.Errorf("the banks header: %w", err)
@@ -174,6 +182,10 @@ func (r *Round) ExcuseStale(config *verify.Config, outageAt func(time.Time) bool
 // Verify runs the engine, and returns each message's batch with its outcome. They are valid until Reset.
 func (r *Round) Verify(observer verify.Observer) []verify.Batch {
 	r.Engine.Round(r.batches, observer)
+	for _, request := range r.enrolling {
+		r.registrar.Reply(request)
+	}
+	r.enrolling = nil
 	return r.batches
 }
 

@@ -23,6 +23,7 @@ import (
 	"github.com/imaflow/imaflow/ingest/processor/internal/health"
 	"github.com/imaflow/imaflow/ingest/processor/internal/metrics"
 	"github.com/imaflow/imaflow/ingest/processor/internal/pace"
+	"github.com/imaflow/imaflow/ingest/processor/internal/registrar"
 	"github.com/imaflow/imaflow/ingest/processor/internal/reload"
 	"github.com/imaflow/imaflow/ingest/processor/internal/resident"
 	"github.com/imaflow/imaflow/ingest/processor/internal/round"
@@ -44,6 +45,7 @@ type Config struct {
 	Sweeps *sweep.Mailbox
 	// BeaconSecret is what the processors' beacons are made with.
 	BeaconSecret []byte
+	Registrar    *registrar.Registrar
 	// Beacons is the topic that the hosts read them from, and BeaconInterval how often they are published.
 	Beacons        fetch.Client
 	BeaconInterval time.Duration
@@ -118,7 +120,7 @@ func newWorker(c *Config, offsets map[int32]int64, suspects *suspect.List) *work
 	w := &worker{
 		Config: c, started: time.Now(), suspects: suspects, busy: c.Health.Watchdog(), wake: pace.NewSignal(),
 		hosts:   resident.NewCache(c.MaxHosts, c.MaxHostBytes, c.Metrics),
-		round:   round.New(c.Verify, c.BeaconSecret),
+		round:   round.New(c.Verify, c.BeaconSecret, c.Registrar),
 		reviews: handover.Schedule{Surveyor: c.Surveyor},
 		deadlines: deadline.Watch{
 			Store: c.To.Store, Task: loading, Interval: deadline.Interval(c.Verify), Hurry: 2 * c.FlushInterval, Grace: c.LivenessGrace,
