@@ -25,6 +25,7 @@ type modelDevice struct {
 	active, inactive slot
 	// aliased: the inactive slot points into the active one. dangling: that memory has been freed.
 	aliased, dangling bool
+	suspended         bool
 }
 
 // A kernel writes dm events as drivers/md/dm-ima.c and dm-ioctl.c do.
@@ -118,7 +119,7 @@ func (k *kernel) resume(d *modelDevice, outcome resumeOutcome) {
 		d.live = swap
 	}
 	canRefuse := func(target string) bool { return !strings.HasPrefix(target, "target_name=linear") }
-	if d.live == nil || outcome == targetRefuses && slices.ContainsFunc(d.live.targets, canRefuse) {
+	if d.suspended = d.live == nil || outcome == targetRefuses && slices.ContainsFunc(d.live.targets, canRefuse); d.suspended {
 		return
 	}
 	if swap != nil {

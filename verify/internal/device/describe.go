@@ -49,7 +49,9 @@ func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, pr
 			view.Inactive, view.Candidates = loading, append(view.Candidates, loading)
 		}
 		if !view.Certain {
-			for _, table := range d.candidates(all[t.present.length:], w.DuplicatesLogged && !doubtful) {
+			tables, own := d.candidates(all[t.present.length:], w.DuplicatesLogged && !doubtful)
+			view.Foreign = len(tables) - own
+			for _, table := range tables {
 				view.Candidates = append(view.Candidates, describe(table))
 			}
 			view.OtherNames = t.otherNames(d)
@@ -59,15 +61,16 @@ func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, pr
 	return dst
 }
 
-// candidates returns the tables whose hashes Tracker.Candidates gives.
-func (d *Device) candidates(removed []*Device, duplicatesLogged bool) []*Table {
-	tables := slices.Collect(d.ownCandidates(&d.slots, duplicatesLogged))
+// candidates returns the tables whose hashes Tracker.Candidates gives, and how many of the first are d's own.
+func (d *Device) candidates(removed []*Device, duplicatesLogged bool) (tables []*Table, own int) {
+	tables = slices.Collect(d.ownCandidates(&d.slots, duplicatesLogged))
+	own = len(tables)
 	for i := 0; d.mayBeDisplaced(duplicatesLogged) && i < len(removed); i++ {
 		if other := removed[i]; other.number == d.number && !other.gone {
 			tables = append(tables, other.tables...)
 		}
 	}
-	return tables
+	return tables, own
 }
 
 // viewNames sets Others and Names.

@@ -28,6 +28,8 @@ type View struct {
 	// whether or not its table is certain, and Names has those with every name that it has had.
 	Others []Identity `json:"-"`
 	Names  []string   `json:"-"`
+	// Foreign is how many of the last Candidates are not its own, but those of earlier holders of its number.
+	Foreign int `json:"-"`
 	// MayHaveEnded means that a record that may be a kexec has come since its last resume.
 	MayHaveEnded bool `json:"-"`
 }

@@ -34,7 +34,8 @@ type keptEvent struct {
 
 type keptDevice struct {
 	device.View
-	Others []device.Identity `json:"others,omitempty"`
+	Others  []device.Identity `json:"others,omitempty"`
+	Foreign int               `json:"foreign,omitempty"`
 }
 
 func (e *evidence) encode() []byte {
@@ -82,7 +83,7 @@ func (k Keeper) Keep(f *Finding) []byte {
 	stack, rows := []*device.View{f.about}, 0
 	for i := 0; i < len(stack); i++ {
 		d := stack[i]
-		for _, t := range append(liveTables(d), d.Inactive) {
+		for _, t := range append(tablesAtNumber(d), d.Inactive) {
 			if t == nil {
 				continue
 			}
@@ -91,7 +92,7 @@ func (k Keeper) Keep(f *Finding) []byte {
 			}
 			stack = k.appendLower(stack, t)
 		}
-		kept.Devices = append(kept.Devices, keptDevice{*d, d.Others})
+		kept.Devices = append(kept.Devices, keptDevice{*d, d.Others, d.Foreign})
 		kept.Devices[i].Record = 0
 	}
 	return kept.encode()
@@ -123,7 +124,7 @@ func (j *Judge) Again(kept []byte) (findings []Finding, ok bool) {
 	}
 	devices := make([]device.View, len(e.Devices))
 	for i, d := range e.Devices {
-		devices[i], devices[i].Others = d.View, d.Others
+		devices[i], devices[i].Others, devices[i].Foreign = d.View, d.Others, min(max(d.Foreign, 0), len(d.Candidates))
 	}
 	findings, _ = j.State(devices, Settled, j.Recheck(devices[:1], nil))
 	return slices.DeleteFunc(findings, func(f Finding) bool { return f.about != &devices[0] }), true
@@ -150,7 +151,7 @@ func (j *Judge) standsFor(f *Finding, d *device.View) bool {
 		})
 	}
 	logged := *d
-	logged.Certain, logged.Candidates = true, nil
+	logged.Certain, logged.Candidates, logged.Foreign = true, nil, 0
 	if string(identityOf(d).name) != f.Device {
 		logged.Name, logged.NameHex = f.Device, fmt.Sprintf("%x", f.Device)
 	}

@@ -52,6 +52,10 @@ func (s *stacks) judge(d *device.View, want device.Protections) (breach, bool) {
 // deviceGap names a place where the device's data is not shown to be protected, if there is one.
 func (s *stacks) deviceGap(d *device.View, want device.Protections, past bool, depth int) string {
 	tables := liveTables(d)
+	if depth > 0 {
+		// A table names the devices beneath it by number.
+		tables = tablesAtNumber(d)
+	}
 	if len(tables) == 0 {
 		return fmt.Sprintf("%q has no active table", d.Name)
 	}

@@ -206,11 +206,18 @@ func identityOf(d *device.View) identity {
 
 // liveTables returns every table that may be the device's active one.
 func liveTables(d *device.View) []*device.TableView {
+	return activeAnd(d, d.Candidates[:len(d.Candidates)-d.Foreign])
+}
+
+// tablesAtNumber adds those of the other devices that may have taken its number back.
+func tablesAtNumber(d *device.View) []*device.TableView { return activeAnd(d, d.Candidates) }
+
+func activeAnd(d *device.View, candidates []*device.TableView) []*device.TableView {
 	var tables []*device.TableView
 	if d.Active != nil {
 		tables = append(tables, d.Active)
 	}
-	for _, t := range d.Candidates {
+	for _, t := range candidates {
 		if !d.Certain && (d.Active == nil || t.Hash != d.Active.Hash) {
 			tables = append(tables, t)
 		}

@@ -60,7 +60,8 @@ func (e *eventJudge) reportOutcome() {
 
 // reportDoubtedRestart reports the first later boot_aggregate that proves no kexec.
 func reportDoubtedRestart(v *attest.Visit, st *state, record uint64) {
-	if st.doubtedRestart {
+	// Where records are missing, so may be the one that this repeats.
+	if st.doubtedRestart || v.Stream.DamagedBefore(record) {
 		return
 	}
 	st.doubtedRestart = true
