@@ -113,8 +113,8 @@ func answer(t *testing.T, dsn, sql string) string {
 
 // system is a processor that has verified a real capture and a small fleet with one tampered host.
 type system struct {
-	database            *servers.Database
-	metrics, rootDigest string
+	database                 *servers.Database
+	metrics, api, rootDigest string
 }
 
 func startSystem(t *testing.T) system {
@@ -124,7 +124,7 @@ func startSystem(t *testing.T) system {
 	must(t, fleet.WriteKeys(keys))
 	s := system{database: servers.StartClickHouse(t, servers.ClickHouseOptions{Proxy: true}), rootDigest: fleet.RootDigest()}
 	s.metrics = servers.StartProcess(t, servers.Binary(t, "imaflow"), "run", "--brokers", broker, "--clickhouse", s.database.DSN,
-		"--keys", keys, "--listen", "127.0.0.1:0", "--partitions", "2").AwaitLog(`serving metrics" address=(\S+)`)
+		"--keys", keys, "--listen", "127.0.0.1:0", "--partitions", "2", "--trust-plain-nonces").AwaitLog(`serving metrics" address=(\S+)`)
 	servers.Await(t, "the processor", func() bool { return get(t, s.metrics+"/readyz", nil) })
 
 	fleet.Hosts[0].Plant(bench.EditedByte)
@@ -140,6 +140,11 @@ func startSystem(t *testing.T) system {
 	servers.Await(t, "every host", func() bool {
 		return answer(t, s.database.DSN, "SELECT count() FROM hosts") == fmt.Sprintf("[%d]\n", len(messages))
 	})
+	s.api = servers.StartProcess(t, servers.Binary(t, "imaflow"), "serve", "--clickhouse", s.database.DSN, "--listen", "127.0.0.1:0").
+		AwaitLog(`url=http://(\S+)`)
+	if !get(t, s.api+"/v1/hosts", nil) {
+		t.Fatal("the API does not list hosts")
+	}
 	return s
 }
 
@@ -167,6 +172,11 @@ func (s system) checkSQL(t *testing.T, sql map[string]string) {
 	honest := simulatedHosts - 1
 	want := map[string]string{
 		"fleet/Hosts":               fmt.Sprintf("[%d 1 0 0 1]", honest),
+		"fleet/Verdicts":            fmt.Sprintf("[%d 0 2]", honest),
+		"fleet/Hosts not trusted":   `["host-001" "untrusted" "critical"`,
+		"fleet/Findings by kind":    `["template_digest_mismatch" "critical" "open" 1]`,
+		"host/Verdict":              `["untrusted"`,
+		"host/Findings":             `"weak_cipher"`,
 		"fleet/Weaker attestation":  fmt.Sprintf("[%d 0]", honest),
 		"fleet/Latest anomalies":    `"host-001" "critical" "template_digest_mismatch"`,
 		"fleet/Verity root digests": fmt.Sprintf(`["root" %q %d %d `, s.rootDigest, simulatedHosts, honest),
@@ -193,7 +203,7 @@ func (s system) checkSQL(t *testing.T, sql map[string]string) {
 	}
 }
 
-// checkPromQL has Prometheus scrape the processor. Each panel and each selector of a rule must find a series.
+// checkPromQL has Prometheus scrape the processor and the API. Each panel and each selector of a rule must find a series.
 func (s system) checkPromQL(t *testing.T, promQL map[string]string) {
 	var rules struct {
 		Groups []struct {
@@ -210,7 +220,7 @@ func (s system) checkPromQL(t *testing.T, promQL map[string]string) {
 		}
 	}
 	dir := t.TempDir()
-	config := strings.NewReplacer("processor:9464", s.metrics, "15s", "1s", "rules.yml", "").Replace(string(read(t, "../prometheus/prometheus.yml")))
+	config := strings.NewReplacer("processor:9464", s.metrics, "serve:8080", s.api, "15s", "1s", "rules.yml", "").Replace(string(read(t, "../prometheus/prometheus.yml")))
 	must(t, os.WriteFile(filepath.Join(dir, "config.yml"), []byte(config), 0o600))
 	prometheus := servers.StartProcess(t, fixture.Tool(t, "prometheus"), "--config.file", filepath.Join(dir, "config.yml"),
 		"--storage.tsdb.path", dir, "--web.listen-address", "127.0.0.1:0").AwaitLog(`Listening on" address=(\S+)`)

@@ -1,4 +1,4 @@
-# For deploy/docker. Elsewhere, keep the job's name: the rules and the dashboard select by it.
+# For deploy/docker. Elsewhere, keep the jobs' names: the rules and the dashboard select by them.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s
@@ -7,3 +7,6 @@ scrape_configs:
   - job_name: imaflow
     static_configs:
       - targets: ["processor:9464"]
+  - job_name: imaflow-serve
+    static_configs:
+      - targets: ["serve:8080"]

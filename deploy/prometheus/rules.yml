@@ -58,6 +58,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use its policy file."
           description: "The old policy is in force, and the next start will fail. Run imaflow policy check on the file."
+      - alert: ImaflowInventoryInvalid
+        expr: imaflow_inventory_valid == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its inventory file."
+          description: "The old inventory is in force, and the next start will fail. The processor's log names the line."
+      - alert: ImaflowVerdictsNotPublished
+        expr: imaflow_verdict_topic_usable == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} publishes no verdicts."
+          description: "It lacks the topic ima.verdicts or a grant, as its log says. Add that, and restart it."
       - alert: ImaflowKeyUnusable
         expr: sum(increase(imaflow_key_errors_total[30m])) > 0
         labels: {severity: warning}
@@ -89,3 +103,35 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of hosts are unattested, broken or silent."
           description: "imaflow query not-attested lists them."
+      - alert: ImaflowHostsUntrusted
+        expr: sum(imaflow_verdicts{verdict="untrusted"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Untrusted hosts: {{ $value }}."
+          description: "imaflow status lists them first. This ends when their findings are resolved or waived."
+      - alert: ImaflowFleetUnknown
+        expr: sum(imaflow_verdicts{verdict="unknown"}) / sum(imaflow_verdicts) > 0.05
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The verdict of {{ $value | humanizePercentage }} of hosts is unknown."
+          description: "Services that ask will refuse them. imaflow status gives the reasons."
+  # These are quiet where nothing serves the API.
+  - name: imaflow-serve
+    rules:
+      - alert: ImaflowAPIDown
+        expr: max(up{job="imaflow-serve"}) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No server of the API is running."
+          description: "Services that ask refuse every host. Read the logs of imaflow serve."
+      - alert: ImaflowAPIFailing
+        expr: |-
+          sum by (instance) (rate(imaflow_http_requests_total{route=~"/v1/.*", code=~"429|5.."}[5m]))
+          / sum by (instance) (rate(imaflow_http_requests_total{route=~"/v1/.*"}[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} gives no verdict to {{ $value | humanizePercentage }} of requests."
+          description: "ClickHouse is down or slow, as the server's log says, or callers are over its rate limit."

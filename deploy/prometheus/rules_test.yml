@@ -15,6 +15,15 @@ tests:
       - {series: 'imaflow_key_errors_total{instance="a"}', values: 0x60}
       - {series: 'imaflow_panics_total{instance="a"}', values: 0x60}
       - {series: 'imaflow_policy_valid{instance="a"}', values: 1x60}
+      - {series: 'imaflow_inventory_valid{instance="a"}', values: 1x60}
+      - {series: 'imaflow_verdict_topic_usable{instance="a"}', values: 1x60}
+      - {series: 'imaflow_verdicts{verdict="trusted"}', values: 990x60}
+      - {series: 'imaflow_verdicts{verdict="unknown"}', values: 10x60}
+      - {series: 'imaflow_verdicts{verdict="untrusted"}', values: 1x30 0x29}
+      - {series: 'up{job="imaflow-serve", instance="s"}', values: 1x60}
+      - {series: 'up{job="imaflow-serve", instance="t"}', values: 0x60}
+      - {series: 'imaflow_http_requests_total{instance="s", route="/v1/hosts", code="200"}', values: 0+1000x60}
+      - {series: 'imaflow_http_requests_total{instance="s", route="/v1/hosts", code="503"}', values: 0+1x60}
       - {series: 'imaflow_hosts{status="attested"}', values: 800x60}
       - {series: 'imaflow_hosts{status="pending"}', values: 190x60}
       - {series: 'imaflow_hosts{status="silent"}', values: 10x60}
@@ -94,3 +103,27 @@ tests:
             exp_annotations:
               summary: 10% of hosts are unattested, broken or silent.
               description: imaflow query not-attested lists them.
+
+  - name: verdicts are bad, and cannot be had
+    interval: 1m
+    input_series:
+      - {series: 'up{job="imaflow", instance="a"}', values: 1x60}
+      - {series: 'imaflow_inventory_valid{instance="a"}', values: 0x60}
+      - {series: 'imaflow_verdict_topic_usable{instance="a"}', values: 0x60}
+      - {series: 'imaflow_verdicts{verdict="trusted"}', values: 899x60}
+      - {series: 'imaflow_verdicts{verdict="unknown"}', values: 100x60}
+      - {series: 'imaflow_verdicts{verdict="untrusted"}', values: 0x38 1x21}
+      - {series: 'up{job="imaflow-serve", instance="s"}', values: 1x44 0x15}
+      - {series: 'imaflow_http_requests_total{instance="s", route="/v1/hosts", code="200"}', values: 0+100x44}
+      - {series: 'imaflow_http_requests_total{instance="s", route="/v1/hosts", code="503"}', values: 0+10x44}
+    promql_expr_test:
+      - <<: *firing
+        exp_samples:
+          - {labels: '{alertname="ImaflowInventoryInvalid"}', value: 1}
+          - {labels: '{alertname="ImaflowVerdictsNotPublished"}', value: 1}
+          - {labels: '{alertname="ImaflowHostsUntrusted"}', value: 1}
+          - {labels: '{alertname="ImaflowFleetUnknown"}', value: 1}
+          - {labels: '{alertname="ImaflowAPIFailing"}', value: 1}
+      - expr: count(ALERTS{alertname="ImaflowAPIDown", alertstate="firing"})
+        eval_time: 50m
+        exp_samples: [{labels: '{}', value: 1}]

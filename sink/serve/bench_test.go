@@ -47,6 +47,8 @@ func BenchmarkLargeFleet(b *testing.B) {
 	timed(b, "one host, signed", func(b *testing.B) {
 		get(b, verdictOf(fleet.Name(random.IntN(largeFleet)))+"?nonce="+nonce, "Accept", signed)
 	})
+	// This host has expired, which is for the view to say.
+	timed(b, "one host, through the view", func(b *testing.B) { get(b, verdictOf(fleet.Name(13+largeFleet/2))) })
 	timed(b, "a page", func(b *testing.B) { get(b, "/v1/hosts?label=env=prod&after="+fleet.Name(random.IntN(largeFleet))) })
 	imaflow := servers.Binary(b, "imaflow")
 	for _, json := range []string{"--json=false", "--json"} {
