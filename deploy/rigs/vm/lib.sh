@@ -84,19 +84,30 @@ build() {
 	cp "$work/imaflow-agent" "$here/guest/lib.sh" "$repo"/deploy/ima/{ima-policy,ima-policy-files,initramfs-script} "$GUEST_DATA"
 }
 
-# enrol makes the guest's TPM, and puts its attestation key where the processor looks.
-enrol() {
-	say "enrolling the TPM's key"
-	mkdir "$work/keys"
+# new_tpm FILE [FLAG...] makes the guest's TPM, and writes what imaflow-agent key prints for it.
+new_tpm() {
+	say "making the TPM"
+	mkdir -p "$work/keys"
 	# shellcheck source=../capture/tpm.sh
 	(state=$work/tpm banks=sha1,sha256 && . "$here/../capture/tpm.sh" && manufacture_tpm)
 	spawn swtpm socket --tpm2 --tpmstate "dir=$work/tpm" --server "type=unixio,path=$work/tpm.sock" --flags not-need-init,startup-clear 2>"$work/swtpm.log"
 	await 30 swtpm test -S "$work/tpm.sock"
-	"$work/imaflow-agent" key --tpm "$work/tpm.sock" --state "$work/state" >"$work/keys/guest.pem"
+	"$work/imaflow-agent" key --tpm "$work/tpm.sock" --state "$work/state" "${@:2}" >"$1"
 	kill "${groups[-1]}"
 	wait "${groups[-1]}" || true
 	unset 'groups[-1]'
 	machine=(--tpm-state "$work/tpm")
+}
+
+# enrol puts the attestation key of a new TPM where the processor looks.
+enrol() { new_tpm "$work/keys/guest.pem"; }
+
+# list writes an inventory with the fingerprint of a new TPM's endorsement key, and its vendor's roots.
+list() {
+	new_tpm "$work/ek" --ek
+	printf 'host,ek\nguest,%s\n' "$(<"$work/ek")" >"$work/inventory.csv"
+	mkdir "$work/roots"
+	cp "$work"/tpm/ca/{issuercert,swtpm-localca-rootca-cert}.pem "$work/roots"
 }
 
 # serve [FLAG...] starts Kafka, ClickHouse and a processor, and lets guests reach the broker.

@@ -2,6 +2,7 @@
 . /data/lib.sh
 connect
 modprobe -a dm-snapshot dm-thin-pool
+/data/imaflow-agent doctor --json >/out/doctor.json
 /data/imaflow-agent live &
 reader=$!
 start_agent
