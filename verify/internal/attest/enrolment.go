@@ -203,7 +203,7 @@ func (v *Visit) wantOffer() {
 // enrol, so that nobody needs to be told.
 func (v *Visit) seekKey() (underWay bool) {
 	b, e := v.Batch, v.Host.enrolment()
-	if b.KeyUnusable != nil {
+	if b.KeyUnusable != nil || v.Host.Findings.Terms.Retired != 0 {
 		return false
 	}
 	waiting := e.bound() && e.state == AwaitingApproval && bytes.Equal(b.OfferedKey, e.public) && v.Now.Since(e.proved) < pendingRefresh
