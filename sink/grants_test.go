@@ -25,7 +25,6 @@ func withRoles(t *testing.T, script []string) *database {
 			grants[role] += "<query>" + revoke + "</query>"
 		}
 	}
-	grants["imaflow_operator"] += grants["imaflow_analyst"]
 	users := ""
 	for role, list := range grants {
 		users += fmt.Sprintf("<%[1]s><password>test</password><profile>default</profile><grants>%s</grants></%[1]s>", role, list)
@@ -96,7 +95,7 @@ func TestGrants(t *testing.T) {
 	analyst.expect("a retire imaflow_operator", "SELECT host, action, account FROM actions")
 	denied(analyst, retire)
 	denied(processor, retire, "ALTER TABLE action_rows MODIFY TTL toDateTime(time)")
-	denied(operator, "INSERT INTO action_rows (host, account) SELECT 'a', 'b'", "INSERT INTO action_rows (host, time) SELECT 'a', 0",
+	denied(operator, "SELECT * FROM beacon_secret", "INSERT INTO action_rows (host, account) SELECT 'a', 'b'", "INSERT INTO action_rows (host, time) SELECT 'a', 0",
 		"ALTER TABLE action_rows DELETE WHERE 1", "INSERT INTO watermark_rows (host) SELECT 'a'")
 	if decisions, err := processor.store.Decisions(t.Context(), nil); err != nil || decisions.Standings["a"].RetiredAt.IsZero() {
 		t.Errorf("the processor read %+v, %v", decisions, err)

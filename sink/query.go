@@ -40,9 +40,14 @@ func Query(ctx context.Context, config Config, sqlOrName string, params map[stri
 	if err != nil {
 		return nil, err
 	}
+	question, isQuestion := FindQuestion(sqlOrName)
+	if isQuestion {
+		if sql, err = narrow(ctx, config, sql, params); err != nil {
+			return nil, err
+		}
+	}
 	rows, err := run(ctx, config, sql, params)
-	question, _ := FindQuestion(sqlOrName)
-	if older, ok := fallbacks[question.Name]; ok && lacksSchema(err) {
+	if older, ok := fallbacks[question.Name]; ok && lacksSchema(err) && params[labelParam] == "" {
 		if rows, err = run(ctx, config, older.sql, params); err == nil {
 			rows.notes = append(rows.notes, older.note)
 		}

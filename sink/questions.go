@@ -15,7 +15,8 @@ var questionFiles embed.FS
 // DefaultLimit is how many rows a Question gives, unless its limit parameter says otherwise.
 const DefaultLimit = 1000
 
-// Question is a ready-made query over the views.
+// Question is a ready-made query over the views. Besides its Params, each takes "label": NAME=VALUE,
+// or several on separate lines, which selects hosts. Query leaves retired hosts out of present state.
 type Question struct {
 	Name    string
 	Summary string
@@ -97,6 +98,7 @@ func (q Question) bind(given map[string]string) (map[string]string, error) {
 		}
 		params[p.Name] = value
 	}
+	params[labelParam] = given[labelParam]
 	for name := range given {
 		if _, known := params[name]; !known {
 			return nil, fmt.Errorf("%s has no parameter %q: it takes %s", q.Name, name, strings.Join(slices.Sorted(maps.Keys(params)), ", "))

@@ -32,6 +32,7 @@ type alertsCommand struct {
 	// As --group it would share IMAFLOW_GROUP with the processors, and join them.
 	AlertsGroup   string        `group:"Forwarding" default:"imaflow-alerts" help:"Consumer group, which remembers what was delivered. Give each destination its own. The default takes --topic-prefix before it."`
 	AlertLifetime time.Duration `group:"Forwarding" default:"1h" help:"How long an alert fires after it is delivered."`
+	Resolve       bool          `group:"Forwarding" help:"Also follow ima.verdicts: keep an alert firing while its finding is open, and end it when that is resolved or waived, or the host is retired."`
 
 	Log flags.Log `embed:""`
 }
@@ -44,12 +45,14 @@ func (c *alertsCommand) Run(ctx context.Context) (err error) {
 	switch {
 	case len(c.Alertmanager) > 0 && c.NoFollow:
 		return errors.New("give --alertmanager or --no-follow, not both")
+	case c.Resolve && len(c.Alertmanager) == 0:
+		return errors.New("--resolve ends alerts in Alertmanager, so it needs --alertmanager")
 	case c.NoFollow:
 		return alerts.List(ctx, config, c.print)
 	case len(c.Alertmanager) == 0:
 		return alerts.Follow(ctx, config, c.print)
 	}
-	to := alerts.Alertmanager{URLs: c.Alertmanager, Group: c.AlertsGroup, Lifetime: c.AlertLifetime}
+	to := alerts.Alertmanager{URLs: c.Alertmanager, Group: c.AlertsGroup, Lifetime: c.AlertLifetime, Resolve: c.Resolve}
 	if to.Password, err = flags.Secret("--alertmanager-password", "", c.PasswordFile); err != nil {
 		return err
 	}

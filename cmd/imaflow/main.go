@@ -18,6 +18,7 @@ var commandGroups = []struct {
 	{"Try it", []string{"demo", "dev"}},
 	{"One log", []string{"verify", "decode", "policy", "allowlist"}},
 	{"A fleet", []string{"run", "status", "serve", "query", "alerts", "send"}},
+	{"One host of a fleet", []string{"waive", "host", "evidence"}},
 	{"This machine", []string{"ek", "bench"}},
 }
 

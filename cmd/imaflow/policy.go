@@ -6,12 +6,13 @@ import (
 )
 
 func init() {
-	register("policy", "Write a policy from a known-good host, or check one.", &policyCommand{})
+	register("policy", "Write a policy from a known-good host, check one, or try one on the fleet.", &policyCommand{})
 }
 
 type policyCommand struct {
 	Learn policyLearnCommand `cmd:"" help:"Print a policy that holds hosts to the devices and the boot in known-good logs."`
 	Check policyCheckCommand `cmd:"" help:"Check that a policy file is valid."`
+	Try   policyTryCommand   `cmd:"" help:"Show which hosts of the fleet a policy would turn, and why."`
 }
 
 type policyCheckCommand struct {

@@ -23,6 +23,8 @@ type queryCommand struct {
 	JSON    bool `help:"Print one JSON object a row."`
 	ShowSQL bool `name:"show-sql" help:"Print a question's SQL, and do not run it."`
 
+	Label []string `sep:"none" placeholder:"NAME=VALUE" help:"Answer a question only for the hosts with this label. Repeat it to ask for several at once."`
+
 	Query  string   `arg:"" optional:"" name:"sql" help:"SQL, or the name of a question. Leave it out to list the questions."`
 	Params []string `arg:"" optional:"" name:"name=value" help:"Parameters of the question, or of {name:Type} in the SQL."`
 }
@@ -45,7 +47,16 @@ func (c *queryCommand) Run(ctx context.Context) error {
 		if !found {
 			return fmt.Errorf("%q is not NAME=VALUE; SQL goes in quotes, as one argument", param)
 		}
+		if isQuestion && name == "label" {
+			c.Label = append(c.Label, value)
+		}
 		params[name] = value
+	}
+	if len(c.Label) > 0 {
+		if !isQuestion {
+			return errors.New("--label is for ready-made questions. In SQL, write host IN (SELECT host FROM verdicts WHERE labels['NAME'] = 'VALUE')")
+		}
+		params["label"] = strings.Join(c.Label, "\n")
 	}
 	config, err := c.Server.config()
 	if err != nil {

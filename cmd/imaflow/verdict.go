@@ -19,7 +19,7 @@ func printVerdict(w io.Writer, report *verify.Report, evidence *verify.Evidence,
 	if report.Records == 0 {
 		fmt.Fprintln(w, "No IMA log was given, so devices and files are not judged.")
 		printBoot(w, report.Boot)
-		printAnomalies(w, report.Anomalies, all)
+		printReportFindings(w, report, all)
 		return
 	}
 	fmt.Fprintf(w, "%s: %s, %s\n", count(report.Records, "record"), count(report.DMEvents, "device-mapper event"), count(report.Violations, "violation"))
@@ -30,7 +30,7 @@ func printVerdict(w io.Writer, report *verify.Report, evidence *verify.Evidence,
 	printBoot(w, report.Boot)
 	printDevices(w, report.Devices, report.AttestedRecords > 0, all)
 	printLive(w, report.Live)
-	printAnomalies(w, report.Anomalies, all)
+	printReportFindings(w, report, all)
 }
 
 // printReplay prints the registers that the log extends, in SHA-256 unless only other banks were compared.

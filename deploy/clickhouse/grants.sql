@@ -50,9 +50,11 @@ GRANT SELECT ON imaflow.outdated_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.action_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.actions TO imaflow_analyst;
 
--- Only an operator can waive, retire, approve and unpin. It needs imaflow_analyst as well. It cannot
--- choose an action's time or account, and nobody can change or expire one.
+-- Only an operator can waive, retire, approve and unpin. It cannot choose an action's time or
+-- account, and no role can change or expire one. It reads checkpoints, for `imaflow policy try`.
 CREATE ROLE IF NOT EXISTS imaflow_operator;
+GRANT SELECT ON imaflow.* TO imaflow_operator;
+REVOKE SELECT ON imaflow.beacon_secret FROM imaflow_operator;
 GRANT INSERT(host, action, person, reason, finding, evidence, milliseconds, ek) ON imaflow.action_rows TO imaflow_operator;
 REVOKE INSERT, ALTER ON imaflow.action_rows FROM imaflow_processor;
 

@@ -24,6 +24,7 @@ const (
 	postTimeout = 10 * time.Second
 	// maxComplaint is how much of a refusal is logged.
 	maxComplaint = 256
+	alertName    = "ImaflowAnomaly"
 )
 
 // Alertmanager says where Forward delivers. Only URLs is required.
@@ -38,6 +39,9 @@ type Alertmanager struct {
 	Group string
 	// Lifetime is how long an alert fires after its delivery, an hour by default.
 	Lifetime time.Duration
+	// Resolve also follows the verdict topic. An alert then fires for as long as its finding is open,
+	// and ends when that is resolved or waived, or its host is retired.
+	Resolve bool
 }
 
 // postableAlert is an alert in Alertmanager's API v2.
@@ -53,6 +57,8 @@ type poster struct {
 	endpoints []*url.URL
 	lifetime  time.Duration
 	log       *slog.Logger
+	// group is set if alerts are to be resolved.
+	group string
 }
 
 func newPoster(to Alertmanager, log *slog.Logger) (*poster, error) {
@@ -86,14 +92,22 @@ func newPoster(to Alertmanager, log *slog.Logger) (*poster, error) {
 	return p, nil
 }
 
-// deliver gives up on no answer: every alert it builds is valid, so a refusal is a fault of the set-up.
-func (p *poster) deliver(ctx context.Context, alerts []Alert) error {
-	return retry(ctx, p.log, "deliver to Alertmanager", func() error {
-		var postable []postableAlert
+// deliver returns the alerts as Alertmanager took them.
+func (p *poster) deliver(ctx context.Context, alerts []Alert) (postable []postableAlert, err error) {
+	err = p.send(ctx, func() []postableAlert {
+		postable = postable[:0]
 		for _, alert := range alerts {
 			postable = append(postable, p.convert(alert, time.Now()))
 		}
-		body, err := json.Marshal(postable)
+		return postable
+	})
+	return postable, err
+}
+
+// send gives up on no answer: every alert it is given is valid, so a refusal is a fault of the set-up.
+func (p *poster) send(ctx context.Context, alerts func() []postableAlert) error {
+	return retry(ctx, p.log, "deliver to Alertmanager", func() error {
+		body, err := json.Marshal(alerts())
 		if err != nil {
 			return final{err}
 		}
@@ -121,10 +135,10 @@ func (p *poster) convert(a Alert, now time.Time) postableAlert {
 	if start.After(now) || start.Unix() <= 0 {
 		start = now
 	}
-	return postableAlert{
+	postable := postableAlert{
 		// The id makes each anomaly an alert of its own, and a repeated delivery the same alert.
 		Labels: map[string]string{
-			"alertname": "ImaflowAnomaly", "id": a.ID, "class": a.Class, "kind": a.Kind,
+			"alertname": alertName, "id": a.ID, "class": a.Class, "kind": a.Kind,
 			"severity": string(a.Severity), "host": a.Host, "device": a.Device,
 		},
 		Annotations: map[string]string{
@@ -134,6 +148,10 @@ func (p *poster) convert(a Alert, now time.Time) postableAlert {
 		// Counted from now, so that an alert which waited out an outage does not arrive resolved.
 		StartsAt: start.UTC(), EndsAt: now.Add(p.lifetime).UTC(),
 	}
+	if notes := postable.Annotations; p.group != "" {
+		notes[findingNote], notes[publishedNote], notes[groupNote] = a.Finding, a.published.UTC().Format(time.RFC3339Nano), p.group
+	}
+	return postable
 }
 
 func (p *poster) post(ctx context.Context, endpoint *url.URL, body []byte) error {

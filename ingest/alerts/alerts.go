@@ -36,6 +36,8 @@ type Alert struct {
 	verify.Anomaly
 	// JSON is the message as it was published.
 	JSON []byte `json:"-"`
+
+	published time.Time
 }
 
 var errNewer = errors.New("upgrade imaflow to read it")

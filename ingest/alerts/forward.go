@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/imaflow/imaflow/ingest/internal/balance"
 	"github.com/imaflow/imaflow/ingest/internal/connect"
@@ -34,17 +35,34 @@ func Forward(ctx context.Context, config Config, to Alertmanager, each func(Aler
 		return err
 	}
 	defer poster.client.CloseIdleConnections()
+	group := cmp.Or(to.Group, defaultGroup)
+	if group == defaultGroup {
+		group = config.Cluster.TopicPrefix + defaultGroup
+	}
+	resolver := newResolver(poster)
 	deliver := func(ctx context.Context, alerts []Alert) error {
-		if err := poster.deliver(ctx, alerts); err != nil {
+		delivered, err := poster.deliver(ctx, alerts)
+		if err != nil {
 			return err
 		}
+		resolver.track(delivered)
 		return oneByOne(each)(ctx, alerts)
 	}
+	if !to.Resolve {
+		return forward(ctx, config, group, deliver)
+	}
+	poster.group = group
+	return withTopic(ctx, config, config.Cluster.Topics().Verdicts, nil, func(verdicts *reader, _ map[int32]int64) error {
+		tasks, ctx := errgroup.WithContext(ctx)
+		tasks.Go(func() error { return resolver.run(ctx, verdicts) })
+		tasks.Go(func() error { return forward(ctx, config, group, deliver) })
+		return tasks.Wait()
+	})
+}
+
+func forward(ctx context.Context, config Config, group string, deliver delivery) error {
 	return withReader(ctx, config, deliver, func(r *reader, ends map[int32]int64) error {
-		f := forwarder{reader: r, group: cmp.Or(to.Group, defaultGroup)}
-		if f.group == defaultGroup {
-			f.group = r.cluster.TopicPrefix + defaultGroup
-		}
+		f := forwarder{reader: r, group: group}
 		if !config.FromStart {
 			if err := f.startNewGroupAt(ctx, ends); err != nil {
 				return err

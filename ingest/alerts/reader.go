@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"path"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -46,8 +48,12 @@ type reader struct {
 
 // withReader calls use with the end of each partition. The end of ctx is no error.
 func withReader(ctx context.Context, config Config, deliver delivery, use func(*reader, map[int32]int64) error) error {
+	return withTopic(ctx, config, config.Cluster.Topics().Anomalies, deliver, use)
+}
+
+func withTopic(ctx context.Context, config Config, name string, deliver delivery, use func(*reader, map[int32]int64) error) error {
 	config.Cluster.ClientID = cmp.Or(config.Cluster.ClientID, "imaflow-alerts")
-	name, transport := config.Cluster.Topics().Anomalies, config.Cluster.Transport()
+	transport := config.Cluster.Transport()
 	transport.MetadataTopics = []string{name}
 	defer transport.CloseIdleConnections()
 	r := &reader{
@@ -101,6 +107,7 @@ func (r *reader) read(ctx context.Context, partition int32, offset, end int64, c
 				if err = cmp.Or(record.Err, err); err != nil {
 					r.log.Warn("skipped a message that is not an anomaly", "partition", partition, "offset", record.Offset, "error", err)
 				} else if alert.Severity.AtLeast(r.floor) {
+					alert.published = time.UnixMilli(record.Time)
 					alerts = append(alerts, alert)
 				}
 			}
@@ -134,16 +141,19 @@ func (r *reader) fetch(ctx context.Context, request *fetch.Request, chunk *fetch
 	err := r.topic.Fetch(ctx, *request, chunk)
 	switch truncated, wasTruncated := errors.AsType[*fetch.TruncatedError](err); {
 	case wasTruncated:
-		r.log.Error("Kafka lost anomalies in an unclean leader election: look for them in the anomalies view", "partition", request.Partition, "offset", truncated.End)
+		r.log.Error("Kafka lost "+r.content()+" in an unclean leader election: look for them in the "+r.content()+" view", "partition", request.Partition, "offset", truncated.End)
 		request.Offset, request.Epoch = truncated.End, 0
 	case errors.Is(err, kafka.OffsetOutOfRange):
-		r.log.Error("Kafka deleted anomalies before they were read: look for them in the anomalies view", "partition", request.Partition, "offset", request.Offset)
+		r.log.Error("Kafka deleted "+r.content()+" before they were read: look for them in the "+r.content()+" view", "partition", request.Partition, "offset", request.Offset)
 		request.Offset, request.Epoch = oldest, 0
 	case errors.Is(err, kafka.TopicAuthorizationFailed):
 		return final{fmt.Errorf("this Kafka user may not read %s: grant it Read on the topic", r.topic.Topic)}
 	}
 	return err
 }
+
+// content names what the topic holds.
+func (r *reader) content() string { return strings.TrimPrefix(path.Ext(r.topic.Topic), ".") }
 
 // deliverNew remembers an id only once it has arrived, so that an interrupted delivery is made again.
 func (r *reader) deliverNew(ctx context.Context, alerts []Alert) error {
