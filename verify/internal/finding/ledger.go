@@ -132,7 +132,8 @@ func (l *Ledger) caseFor(host string, subject Subject, e *Entry) *Case {
 		opened: e.Seen, Closings: Closings{l.forgotten, l.forgotten},
 	}
 	if at := slices.IndexFunc(l.tombstones, func(t tombstone) bool { return t.id == id }); at >= 0 {
-		c.Closings, l.tombstones = l.tombstones[at].Closings, slices.Delete(l.tombstones, at, at+1)
+		c.Closings = l.tombstones[at].Closings
+		l.tombstones = slices.Delete(l.tombstones, at, at+1)
 	}
 	l.cases = append(l.cases, c)
 	return c
