@@ -60,6 +60,11 @@ type Config struct {
 	Targets int
 	// KeepLog lets hosts answer Resend, at the cost of holding their logs.
 	KeepLog bool
+	// Firmware boots hosts with Secure Boot, shim and GRUB. They send a firmware log, and quote its PCRs too.
+	Firmware bool
+	// Shipped makes hosts measure only the files of an image that has so many: see Fleet.Allowlist.
+	// By default every file is new.
+	Shipped int
 }
 
 // Message is one batch, with the fields of a message on ima.logs. It owns its memory.
@@ -73,6 +78,8 @@ type Message struct {
 	Quote, Signature, Nonce []byte
 	// Beacon takes the place of Nonce after Fleet.SetBeacon.
 	Beacon []byte
+	// With Config.Firmware, a quote comes with PCRValues, as the header has them, and record 1 with the other two.
+	PCRValues, FirmwareLog, Cmdline []byte
 }
 
 // Fleet is a set of simulated hosts. Different hosts may be driven from different goroutines.

@@ -20,6 +20,9 @@ type Host struct {
 	resets uint32
 	// planted has a bit for each fault that is waiting, or that lasts.
 	planted uint16
+	// cmdline is for the boots to come, and executing holds the files that are about to be measured.
+	cmdline   string
+	executing []record
 	boot
 }
 
@@ -37,6 +40,7 @@ type boot struct {
 	services [serviceCount]*device
 	log      []byte
 	logged   int
+	firmware *firmware
 }
 
 // Reboot starts a new boot with a new id, an empty log and reset PCRs.
@@ -73,7 +77,10 @@ func (h *Host) Next() Message {
 	m.FirstRecord = h.next
 	if h.messages == 0 {
 		h.send(&m, h.startUp()...)
+		h.firmware.attach(&m)
 	}
+	h.send(&m, h.executing...)
+	h.executing = nil
 	h.misconfigure(&m)
 	h.tamper(&m)
 	for m.Count < size {
@@ -101,6 +108,7 @@ func (h *Host) Resend() Message {
 	}
 	m := Message{Host: h.ID, BootID: h.bootID, FirstRecord: 1, Records: slices.Clone(h.log), Count: h.logged}
 	h.next = uint64(h.logged) + 1
+	h.firmware.attach(&m)
 	h.quote(&m)
 	return m
 }

@@ -1,6 +1,9 @@
 package bench
 
-import "fmt"
+import (
+	"cmp"
+	"fmt"
+)
 
 // The long-lived devices. Each one's number is also its minor.
 const (
@@ -18,8 +21,12 @@ const serviceSectors = 8 << 20
 
 // startUp returns the records that a boot begins with.
 func (h *Host) startUp() []record {
-	firmware := newRandom(h.fleet.config.Seed, "firmware", h.index)
-	records := []record{{template: "ima-sig", digest: [32]byte(firmware.bytes(32)), name: "boot_aggregate"}}
+	aggregate := [32]byte(newRandom(h.fleet.config.Seed, "firmware", h.index).bytes(32))
+	if h.fleet.config.Firmware {
+		h.firmware = h.fleet.boot(cmp.Or(h.cmdline, h.fleet.Cmdline()))
+		aggregate = h.firmware.aggregate()
+	}
+	records := []record{{template: "ima-sig", digest: aggregate, name: "boot_aggregate"}}
 	if h.fleet.config.Mix != Steady {
 		return records
 	}
@@ -92,6 +99,9 @@ func (h *Host) file() record {
 		r.template, r.name = "ima-sig", fmt.Sprint("/usr/share/misc/file-", h.random.below(1e4))
 	default:
 		r.name = fmt.Sprint("/var/lib/app/file-", h.random.below(1e4))
+	}
+	if shipped := h.fleet.config.Shipped; shipped > 0 {
+		r.name, r.digest = h.fleet.shippedFile(int(h.random.below(uint64(shipped))))
 	}
 	return r
 }

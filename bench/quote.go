@@ -30,6 +30,7 @@ func (h *Host) quote(m *Message) {
 	}
 	h.clock += 1000 + h.random.below(1000)
 	m.Quote = h.attest(h.challenge(m))
+	m.PCRValues = h.firmware.values()
 	m.Signature = sign(key, m.Quote)
 }
 
@@ -37,7 +38,8 @@ func (h *Host) quote(m *Message) {
 func (h *Host) attest(nonce []byte) []byte {
 	const safe, firmwareVersion = 1, 0x2019102300163636
 	be := binary.BigEndian
-	signerName, pcrDigest := sha256.Sum256([]byte(h.ID)), sha256.Sum256(h.pcrSHA256[:])
+	selected, composite := h.firmware.quoted(h.pcrSHA256)
+	signerName, pcrDigest := sha256.Sum256([]byte(h.ID)), sha256.Sum256(composite)
 
 	b := be.AppendUint16(be.AppendUint32(make([]byte, 0, 136), tpmGenerated), tpmAttestQuote)
 	b = appendSized(b, append(be.AppendUint16(nil, tpmAlgSHA256), signerName[:]...))
@@ -47,7 +49,7 @@ func (h *Host) attest(nonce []byte) []byte {
 	b = be.AppendUint32(b, 0) // restartCount
 	b = be.AppendUint64(append(b, safe), firmwareVersion)
 	b = be.AppendUint16(be.AppendUint32(b, 1), tpmAlgSHA256) // one bank
-	b = append(b, 3, 0, 1<<(imaPCR-8), 0)                    // three bytes that select PCRs
+	b = append(b, 3, byte(selected), byte(selected>>8), 0)   // three bytes that select PCRs
 	return appendSized(b, pcrDigest[:])
 }
 
