@@ -35,13 +35,14 @@ func newStreamAppraisers(config *Config) streamAppraisers {
 		devices: devices.New(config.DuplicatesLogged),
 		files:   new(files.Appraiser),
 	}
-	a.live, a.boots = livestatus.New(a.devices), boots.New(a.devices)
+	a.live, a.boots = livestatus.New(a.devices), boots.New(a.devices.ReviseEarlyTables)
+	a.devices.SetEarlyTables(a.boots.EarlyTable)
 	return a
 }
 
 // all gives the order in which they see a batch.
 func (a *streamAppraisers) all() []attest.Appraiser {
-	return []attest.Appraiser{a.devices, a.boots, a.live, a.files}
+	return []attest.Appraiser{a.boots, a.devices, boots.NewRoots(a.devices), a.live, a.files}
 }
 
 func (a *streamAppraisers) setPolicy(p *Policy) {
@@ -63,14 +64,15 @@ func newFileAppraisers(config *FileConfig, p *Policy) fileAppraisers {
 		devices: devices.NewWholeLog(config.DuplicatesLogged),
 		files:   files.NewWholeLog(p.files),
 	}
-	a.boots = boots.NewWholeLog(a.devices, p.boots, config.FirmwareLog, config.Cmdline)
+	a.boots = boots.NewWholeLog(p.boots, config.FirmwareLog, config.Cmdline)
+	a.devices.SetEarlyTables(a.boots.EarlyTable)
 	a.live = livestatus.NewWholeLog(a.devices, config.Live)
 	a.devices.SetPolicy(p.rules)
 	return a
 }
 
 func (a *fileAppraisers) all() []attest.Appraiser {
-	return []attest.Appraiser{a.devices, a.boots, a.live, a.files}
+	return []attest.Appraiser{a.boots, a.devices, a.boots.Roots(a.devices), a.live, a.files}
 }
 
 // report adds what each has found. The stream is nil for an empty log.

@@ -143,8 +143,8 @@ func FuzzUnmarshal(f *testing.F) {
 				}
 			}
 			if v, ok := e.Variable(); ok {
-				for s := range v.Signatures() {
-					if !bytes.Contains(v.Value, s.Data) {
+				for s, err := range v.Signatures() {
+					if err == nil && !bytes.Contains(v.Value, s.Data) {
 						t.Fatal("an entry lies outside its variable")
 					}
 				}

@@ -2,6 +2,7 @@ package device
 
 import (
 	"bytes"
+	"iter"
 	"math"
 	"slices"
 )
@@ -17,6 +18,23 @@ func (d *Device) Unnumbered() bool { return d.number>>32 == noMajor }
 
 // Unlogged reports whether the log has neither the table's rows nor its hash.
 func (t *Table) Unlogged() bool { return t.Hash == [32]byte{} }
+
+// Sectors returns the table's size.
+func (t *Table) Sectors() uint64 { return t.sectors }
+
+// FirstName returns the name that the device was first seen under.
+func (d *Device) FirstName() []byte { return d.aliases[0].name() }
+
+// WithUnloggedTable yields the present devices whose active table is unlogged.
+func (t *Tracker) WithUnloggedTable() iter.Seq[*Device] {
+	return func(yield func(*Device) bool) {
+		for d := range t.devices() {
+			if d.Present && d.Active != nil && d.Active.Unlogged() && !yield(d) {
+				return
+			}
+		}
+	}
+}
 
 // createUnlogged handles the resume of a table that has a size, by a name that no present device has.
 func (s *step) createUnlogged() *Device {

@@ -11,11 +11,14 @@ import (
 	"github.com/imaflow/imaflow/verify/internal/boot"
 )
 
-// Appraiser appraises the boots of hosts that keep sending. It must come after the appraiser of devices.
+// Appraiser appraises the boots of hosts that keep sending. It must come before the appraiser of
+// devices, which asks it for the tables on the command line.
 type Appraiser struct {
 	policy *Policy
 	parser parser
-	roots  rootCheck
+	early  earlyDevices
+	// reviseDevices is called when those tables have changed.
+	reviseDevices func(*attest.Visit)
 	// scratch holds a quote's values while they are compared with the last ones.
 	scratch []byte
 
@@ -28,8 +31,10 @@ type Appraiser struct {
 	proof      *attest.Proof
 }
 
-// New returns an appraiser that holds those devices to each host's command line.
-func New(devices Devices) *Appraiser { return &Appraiser{roots: rootCheck{devices: devices}} }
+// New returns an appraiser with no rules.
+func New(reviseDevices func(*attest.Visit)) *Appraiser {
+	return &Appraiser{reviseDevices: reviseDevices}
+}
 
 // SetPolicy replaces the rules, which may be nil.
 func (a *Appraiser) SetPolicy(p *Policy) { a.policy = p }
@@ -40,18 +45,14 @@ func (*Appraiser) Tag() attest.Tag { return appraise.Boot }
 func (a *Appraiser) enter(v *attest.Visit) {
 	a.state, a.rules = stateFor(v), a.policy.selecting(v.Host)
 	a.offered, a.unreadable, a.proof = sharedLog{}, nil, nil
-	a.roots.begin(a.state.roots.wanted)
 }
 
 // Begin implements attest.Appraiser.
 func (a *Appraiser) Begin(v *attest.Visit) bool {
 	a.enter(v)
-	if len(v.Batch.FirmwareLog) == 0 {
-		return true
-	}
-	parsed := a.parser.parse(v.Batch.FirmwareLog, v.Batch.Cmdline)
-	if a.offered, a.unreadable = parsed.log, parsed.err; a.state.roots.wanted == nil {
-		a.roots.begin(parsed.rootHashes)
+	if len(v.Batch.FirmwareLog) > 0 {
+		parsed := a.parser.parse(v.Batch.FirmwareLog, v.Batch.Cmdline)
+		a.offered, a.unreadable = parsed.log, parsed.err
 	}
 	return true
 }
@@ -61,7 +62,6 @@ func (a *Appraiser) Records(_ *attest.Visit, records attest.Records) {
 	if records.First == 1 {
 		a.state.sawStart, a.state.aggregate = true, aggregateOf(records)
 	}
-	a.roots.read(records)
 }
 
 // Attested implements attest.Appraiser.
@@ -118,8 +118,6 @@ func (a *Appraiser) Lapsed(v *attest.Visit, lapse attest.Lapse) {
 func (a *Appraiser) Progress(v *attest.Visit) attest.Progress {
 	st, rules := stateOf(v.Stream), a.policy.selecting(v.Host)
 	switch {
-	case st != nil && st.roots.due:
-		return attest.Waiting
 	case len(rules.Rules) == 0:
 		return attest.NotApplicable
 	case st == nil || !st.judged || st.basis != rules.id:
@@ -160,7 +158,6 @@ func (a *Appraiser) bringUpToDate(v *attest.Visit) {
 	case st.log.given() && (st.quoted || !st.inherited):
 		a.judgeLog(v)
 	}
-	a.roots.end(v, &st.roots, a.proof != nil || v.Batch == nil)
 }
 
 func (a *Appraiser) judgeAbsence(v *attest.Visit) {
@@ -204,6 +201,14 @@ func (a *Appraiser) judgeLog(v *attest.Visit) {
 		}
 	}
 	st.refused = mismatch != nil
+	var tables shared
+	if st.quoted && !st.refused {
+		tables = creating(binding)
+	}
+	if tables != st.creating {
+		st.creating = tables
+		v.As(appraise.Devices, a.reviseDevices)
+	}
 	st.raise(v, r.causes)
 	r.settle(v)
 }

@@ -25,6 +25,7 @@ func (st *state) Encode(w *wire.Writer) {
 	w.Flags(st.quoted, st.sawStart, st.due, st.inherited, st.judged, st.refused, st.disputed, st.wantsBetter, st.roots.due)
 	w.String(string(st.aggregate))
 	w.String(st.log.text())
+	w.String(st.creating.text())
 	w.String(st.registers.encoded.text())
 	r := &st.registers.run
 	for _, n := range [...]uint64{
@@ -48,7 +49,7 @@ func (st *state) Decode(r *wire.Reader) {
 	r.Flags(&st.quoted, &st.sawStart, &st.due, &st.inherited, &st.judged, &st.refused, &st.disputed, &st.wantsBetter, &st.roots.due)
 	st.aggregate = boot.Digest(r.Text())
 	st.log = sharedLog{share(r.Bytes())}
-	st.registers.encoded = share(r.Bytes())
+	st.creating, st.registers.encoded = share(r.Bytes()), share(r.Bytes())
 	st.registers.run = run{r.Uint(), uint32(r.Uint()), uint32(r.Uint())}
 	st.bound = boot.PCRs(r.Count(math.MaxUint16))
 	st.basis, st.shown, st.revision = r.Uint(), r.Uint(), r.Uint()

@@ -120,6 +120,7 @@ func (r review) settle(v *attest.Visit) {
 }
 
 func (r *review) ends(c *finding.Case, e *finding.Entry, ofThisStream bool) bool {
+	isItsRule := func(name string) bool { return c.About(finding.Subject{Rule: name}) }
 	switch {
 	case e.Kind == anomaly.FirmwareLogMissing:
 		return r.conclusive && !r.repeats(e)
@@ -130,14 +131,14 @@ func (r *review) ends(c *finding.Case, e *finding.Entry, ofThisStream bool) bool
 		return ofThisStream
 	case e.Kind == anomaly.FirmwareLogMismatch:
 		return e.Basis == finding.Lasting && r.conclusive && r.matches && r.binding.Bound.Has(mismatchedPCRs(e))
-	case !slices.Contains(r.rules.Names(), c.Rule):
+	case !slices.ContainsFunc(r.rules.Names(), isItsRule):
 		return true
 	case e.Basis == finding.Lasting:
 		return r.conclusive && !r.repeats(e)
-	case r.identity == nil || e.Basis == finding.Attested && !r.conclusive || slices.Contains(r.undecided, c.Rule):
+	case r.identity == nil || e.Basis == finding.Attested && !r.conclusive || slices.ContainsFunc(r.undecided, isItsRule):
 		return false
 	case e.Merged:
-		return ofThisStream && !slices.ContainsFunc(r.causes, func(cause anomaly.Cause) bool { return cause.Rule == c.Rule })
+		return ofThisStream && !slices.ContainsFunc(r.causes, func(cause anomaly.Cause) bool { return isItsRule(cause.Rule) })
 	}
 	return bytes.Equal(e.Kept, r.identity) && !r.repeats(e)
 }

@@ -6,7 +6,6 @@ import (
 
 	"github.com/imaflow/imaflow/decode/firmware"
 	"github.com/imaflow/imaflow/verify/internal/boot"
-	"github.com/imaflow/imaflow/verify/internal/cmdline"
 	"github.com/imaflow/imaflow/verify/internal/wire"
 )
 
@@ -54,9 +53,7 @@ type parseKey struct{ log, cmdline [sha256.Size]byte }
 
 type parsed struct {
 	log sharedLog
-	// rootHashes are those of the command line that the log claims.
-	rootHashes []cmdline.RootHash
-	err        error
+	err error
 }
 
 func (p *parser) parse(log, claimedCmdline []byte) parsed {
@@ -67,7 +64,7 @@ func (p *parser) parse(log, claimedCmdline []byte) parsed {
 	}
 	read, claim, err := Read(log, claimedCmdline)
 	if result.err = err; err == nil {
-		result.log, result.rootHashes = shareLog(read.Events(), claim), claimedRootHashes(claim)
+		result.log = shareLog(read.Events(), claim)
 	}
 	if p.results == nil || p.size > maxRemembered {
 		p.results, p.size = make(map[parseKey]parsed), 0
@@ -89,11 +86,4 @@ func Read(log, claimedCmdline []byte) (*boot.Log, boot.Claim, error) {
 	}
 	claim, err := read.Claim()
 	return read, claim, err
-}
-
-func claimedRootHashes(claim boot.Claim) []cmdline.RootHash {
-	if len(claim) == 0 {
-		return nil
-	}
-	return rootHashesOf(claim[0])
 }

@@ -145,9 +145,6 @@ func (r *rootCheck) compare(name, kind, digest string) (c anomaly.Cause, differs
 
 // end raises what the records have shown. With mayLook, it also looks through the devices if that is due.
 func (r *rootCheck) end(v *attest.Visit, s *rootState, mayLook bool) {
-	if s.wanted == nil {
-		return
-	}
 	if slices.Equal(r.wanted, s.wanted) {
 		for _, c := range r.suspects {
 			s.raise(v, c)

@@ -38,6 +38,8 @@ type state struct {
 	// told holds the keys of the causes that have had their anomalies.
 	told  []uint64
 	roots rootState
+	// creating is the proven command line, if that has the kernel create devices.
+	creating shared
 
 	// shown identifies the last row given, and revision counts the rows.
 	shown, revision uint64
@@ -56,9 +58,10 @@ func stateFor(v *attest.Visit) *state {
 		return st
 	}
 	st = new(state)
-	if proven := v.Host.Proven(); proven != nil && proven.BootID() == v.Stream.BootID() {
+	if proven := v.Replaced; proven != nil {
 		if old := stateOf(proven); old != nil && !old.refused {
 			st.log, st.inherited, st.registers, st.bound, st.disputed = old.log, true, old.registers, old.bound, old.disputed
+			st.creating = old.creating
 		}
 	}
 	v.Stream.Sections.Add(appraise.Boot, st)

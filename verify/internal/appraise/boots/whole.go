@@ -28,7 +28,8 @@ type WholeLogAppraiser struct {
 	log        *boot.Log
 	claim      boot.Claim
 	unreadable error
-	roots      rootCheck
+	creating   shared
+	early      earlyDevices
 
 	aggregate boot.Digest
 	// values are those of the quote, once it is known to be good.
@@ -37,11 +38,12 @@ type WholeLogAppraiser struct {
 }
 
 // NewWholeLog returns an appraiser of the firmware log, which may be nil.
-func NewWholeLog(devices Devices, p *Policy, firmwareLog, cmdline []byte) *WholeLogAppraiser {
-	a := &WholeLogAppraiser{policy: p, roots: rootCheck{devices: devices}}
+func NewWholeLog(p *Policy, firmwareLog, cmdline []byte) *WholeLogAppraiser {
+	a := &WholeLogAppraiser{policy: p}
 	if len(firmwareLog) > 0 {
 		a.log, a.claim, a.unreadable = Read(slices.Clone(firmwareLog), cmdline)
-		a.roots.begin(claimedRootHashes(a.claim))
+		binding, _ := a.claim.Unquoted("")
+		a.creating = creating(binding)
 	}
 	return a
 }
@@ -57,13 +59,13 @@ func (a *WholeLogAppraiser) Records(_ *attest.Visit, records attest.Records) {
 	if records.First == 1 {
 		a.aggregate = aggregateOf(records)
 	}
-	a.roots.read(records)
 }
 
 // Attested implements attest.Appraiser.
 func (a *WholeLogAppraiser) Attested(v *attest.Visit, proof *attest.Proof) {
 	a.values, a.quoted = decodeValues(appendQuoted(nil, proof)), true
-	if binding, mismatch := a.claim.Bind(a.values, a.aggregate); mismatch == nil && explains(a.claim, binding, a.aggregate) {
+	binding, mismatch := a.claim.Bind(a.values, a.aggregate)
+	if a.creating = creating(binding); mismatch == nil && explains(a.claim, binding, a.aggregate) {
 		v.ExplainAggregate([]byte(a.aggregate))
 	}
 }
@@ -104,16 +106,12 @@ func (a *WholeLogAppraiser) judge(v *attest.Visit, r *review) {
 	binding, mismatch := a.bind(v.Batch)
 	a.Report = &Report{Summary: summarize(binding, a.log.Events(), mismatch == nil), PCRs: a.log.Replay()}
 	if mismatch != nil {
+		a.creating = shared{}
 		r.causes = []anomaly.Cause{mismatchCause(mismatch, a.quoted)}
 		return
 	}
 	a.Sample = &bootrule.Sample{Binding: binding, Notes: a.log.Notes(binding.Bank)}
 	r.judge(binding)
-	var roots rootState
-	if roots.adopt(binding); v.Stream != nil && roots.wanted != nil {
-		a.roots.end(v, &roots, false)
-		a.roots.lookThrough(v, &roots, false)
-	}
 }
 
 // bind takes the log as it stands unless there is a good quote. Values given without one must match, but prove nothing.

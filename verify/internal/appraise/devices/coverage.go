@@ -22,6 +22,8 @@ func (e *eventJudge) reportOutcome() {
 	}
 	if outcome.Unlogged {
 		e.state.unlogged = true
+	}
+	if outcome.Unlogged && e.earlyTables.find(e.visit.Stream, string(outcome.Name), e.event.DM.Capacity) == nil {
 		e.raiseForDevice(anomaly.UnknownTable, "", "Device %q has a table of %s that the kernel did not log, so its targets are unknown. The kernel logs none for a device that dm-mod.create= on its command line makes.",
 			fmt.Sprintf("%d sectors", e.event.DM.Capacity))
 	}

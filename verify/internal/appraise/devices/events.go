@@ -21,6 +21,8 @@ type eventJudge struct {
 	state *state
 	judge *policy.Judge
 
+	earlyTables EarlyTables
+
 	judged policy.Event
 	found  []policy.Finding
 }

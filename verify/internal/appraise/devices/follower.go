@@ -39,18 +39,6 @@ func (f *follower) init(limits device.Limits, duplicatesLogged bool) {
 // SetPolicy replaces the rules.
 func (f *follower) SetPolicy(rules *policy.Policy) { f.hostRules.rules = rules }
 
-// SetEarlyTables gives a function that fills in the active table of a device that the kernel made by itself.
-func (f *follower) SetEarlyTables(fill func(*attest.Visit, *device.View)) {
-	f.hostRules.earlyTables = fill
-}
-
-// JudgeAgain has the whole-host rules applied at the next quote, because more is known of such tables.
-func JudgeAgain(s *attest.Stream) {
-	if st := stateOf(s); st != nil && st.unlogged {
-		st.rulesDue, st.settleDue = true, true
-	}
-}
-
 // mixedPolicies is no policy's fingerprint: those are odd, or zero.
 const mixedPolicies = 2
 

@@ -20,7 +20,7 @@ type hostRules struct {
 	workspace *device.Workspace
 	// settled means that every grace period has ended.
 	settled     bool
-	earlyTables func(*attest.Visit, *device.View)
+	earlyTables EarlyTables
 }
 
 func (r *hostRules) judge(h *attest.Host) *policy.Judge {
@@ -39,9 +39,9 @@ func hasWork(judge *policy.Judge, s *attest.Stream, st *state) bool {
 // views describes the devices, with the tables that the kernel's command line gives.
 func (r *hostRules) views(v *attest.Visit, st *state, presentOnly bool) []device.View {
 	views := st.views(v.Stream, r.workspace, presentOnly)
-	for i := 0; st.unlogged && r.earlyTables != nil && i < len(views); i++ {
+	for i := 0; st.unlogged && i < len(views); i++ {
 		if d := &views[i]; d.Active != nil && d.Active.Unlogged {
-			r.earlyTables(v, d)
+			r.earlyTables.fill(v.Stream, d)
 		}
 	}
 	return views

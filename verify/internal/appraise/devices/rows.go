@@ -11,11 +11,12 @@ import (
 
 // A rowWriter gives the rows of the devices that a batch changes. With no output it gives none.
 type rowWriter struct {
-	workspace *device.Workspace
-	out       Output
-	origin    attest.Origin
-	stream    *attest.Stream
-	state     *state
+	workspace   *device.Workspace
+	out         Output
+	origin      attest.Origin
+	stream      *attest.Stream
+	state       *state
+	earlyTables EarlyTables
 	// keyed means that a quote can attest the host.
 	keyed bool
 	// pcr is the PCR of the devices that are being changed.
@@ -107,6 +108,10 @@ func (w *rowWriter) reportAs(origin *attest.Origin, t *tracker, d *device.Device
 	if table := d.Active; table != nil {
 		row.ActiveHash = decode.TableHash{Sum: table.Hash, Set: !table.Unlogged()}
 		row.Complete, row.NumTargets, row.Targets = table.Complete(), table.NumTargets, w.workspace.Parser.Targets(table)
+		if table.Unlogged() {
+			row.Targets = w.earlyTables.find(w.stream, string(d.FirstName()), table.Sectors())
+			row.Complete, row.NumTargets = row.Targets != nil, uint32(len(row.Targets))
+		}
 	}
 	inactive := t.Loading(w.workspace, d)
 	if inactive != nil {

@@ -65,10 +65,13 @@ func stateOf(s *attest.Stream) *state {
 func (a *Appraiser) Begin(v *attest.Visit) bool {
 	a.choose(v.Host)
 	if len(a.rules) > 0 && stateOf(v.Stream) == nil {
-		v.Stream.Sections.Add(appraise.Files, new(state))
+		v.Stream.Sections.Add(appraise.Files, newState(v, a.rules))
 	}
 	if st := stateOf(v.Stream); st != nil {
 		st.follow(v, a.rules)
+	}
+	if !v.Host.Findings.Empty() {
+		endUnselected(v, a.rules)
 	}
 	return len(a.rules) > 0
 }
@@ -86,6 +89,7 @@ func (a *Appraiser) Records(v *attest.Visit, records attest.Records) {
 		}
 	}
 	for _, t := range st.tallies {
+		t.raiseUntold(v)
 		if t.through == records.First-1 {
 			t.through += uint64(records.Len())
 		}
@@ -93,10 +97,19 @@ func (a *Appraiser) Records(v *attest.Visit, records attest.Records) {
 }
 
 // Attested implements attest.Appraiser.
-func (a *Appraiser) Attested(*attest.Visit, *attest.Proof) {}
+func (a *Appraiser) Attested(v *attest.Visit, proof *attest.Proof) {
+	if st := stateOf(v.Stream); st.replaces != 0 {
+		st.takeOver(v, proof)
+	}
+}
 
-// End implements attest.Appraiser.
-func (a *Appraiser) End(*attest.Visit) { clear(a.judge.subjects[:]) }
+// End asks for the log again if a rule has yet to see some of it.
+func (a *Appraiser) End(v *attest.Visit) {
+	clear(a.judge.subjects[:])
+	if !stateOf(v.Stream).hasJudged(a.rules, v.Stream.Len()) {
+		v.WantResend()
+	}
+}
 
 // Lapsed implements attest.Appraiser.
 func (a *Appraiser) Lapsed(*attest.Visit, attest.Lapse) {}

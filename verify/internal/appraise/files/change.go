@@ -5,6 +5,7 @@ import (
 
 	"github.com/imaflow/imaflow/verify/internal/appraise/files/digestlist"
 	"github.com/imaflow/imaflow/verify/internal/attest"
+	"github.com/imaflow/imaflow/verify/internal/finding"
 )
 
 // follow gives the stream a tally for each rule, in their order, and applies what has changed in them.
@@ -15,7 +16,7 @@ func (st *state) follow(v *attest.Visit, rules []*rule) {
 	tallies := make([]*tally, len(rules))
 	for i, r := range rules {
 		if tallies[i] = st.find(r.Name); tallies[i] == nil {
-			tallies[i] = &tally{rule: r.Name, version: r.version}
+			tallies[i] = &tally{rule: r.Name, severity: r.Severity, version: r.version}
 		}
 		if tallies[i].version != r.version {
 			tallies[i].adopt(v, r)
@@ -44,7 +45,7 @@ func (t *tally) adopt(v *attest.Visit, r *rule) {
 	if !slices.Contains(r.covers, t.version) {
 		t.through, t.learnt = 0, nil
 	}
-	t.version = r.version
+	t.version, t.severity = r.version, r.Severity
 	for c := range t.failures {
 		t.failures[c].kept, t.failures[c].keptSize = nil, 0
 	}
@@ -62,10 +63,34 @@ func (t *tally) adopt(v *attest.Visit, r *rule) {
 			t.report(v, r, o, f, &q)
 		}
 	})
-	for c := range t.failures {
-		// Only the log itself can show whether the failures that were not kept still are.
-		if fs := &t.failures[c]; fs.rest != 0 && len(fs.kept) == 0 {
+	t.raiseUntold(v)
+	for c := range classCount {
+		fs, was := &t.failures[c], &old.failures[c]
+		switch {
+		case fs.rest != 0 && (len(fs.kept) == 0 || old.severity != t.severity):
+			// Only the log itself can show what the failures that were not kept are now.
 			t.through = 0
+		case fs.rest == 0 && (len(fs.kept) < len(was.kept) || old.severity != t.severity):
+			t.restate(v, r, c)
 		}
+	}
+}
+
+// restate replaces a finding's evidence with the failures that are left, all of which are kept.
+func (t *tally) restate(v *attest.Visit, r *rule, c class) {
+	v.Settle(func(found *finding.Case, e *finding.Entry) finding.Outcome {
+		if found.About(finding.Subject{Rule: t.rule}) && e.Kind == classes[c].kind && v.Stream.Holds(e) {
+			return finding.NoBreach
+		}
+		return finding.Unchanged
+	})
+	for i := range t.failures[c].kept {
+		f := &t.failures[c].kept[i]
+		var q digestlist.Query
+		q.Set(f.Digest, f.name)
+		o := r.judge(&f.subject, &q, t.learnt)
+		cause := r.cause(o, f, r.explain(o, &f.subject, &q, t.learnt), uint64(i+1))
+		cause.Quiet = true
+		v.Raise(cause)
 	}
 }

@@ -31,9 +31,12 @@ func (st *state) Size() int {
 // Encode implements attest.Section.
 func (st *state) Encode(w *wire.Writer) {
 	w.Bytes(st.aggregate)
+	w.Uint(st.replaces)
+	w.Flags(st.rejudges)
 	w.Count(len(st.tallies))
 	for _, t := range st.tallies {
 		w.String(t.rule)
+		w.String(t.severity)
 		w.Uint(t.version)
 		w.Uint(t.through)
 		w.Count(len(t.learnt))
@@ -49,9 +52,10 @@ func (st *state) Encode(w *wire.Writer) {
 
 // Decode implements attest.Section.
 func (st *state) Decode(r *wire.Reader) {
-	st.aggregate = readBytes(r)
+	st.aggregate, st.replaces = readBytes(r), r.Uint()
+	r.Flags(&st.rejudges)
 	for range r.Count(maxRules) {
-		t := &tally{rule: r.Text(), version: r.Uint(), through: r.Uint()}
+		t := &tally{rule: r.Text(), severity: r.Text(), version: r.Uint(), through: r.Uint()}
 		for range r.Count(maxLearntKeys) {
 			key, err := imasig.ParseDER(r.Bytes())
 			if !r.Require(err == nil, "a learnt key is damaged") {

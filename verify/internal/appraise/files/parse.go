@@ -97,7 +97,7 @@ func (p *parser) rule(head policy.RuleHead, f map[string]*policy.Node) *rule {
 		p.Failf(head.At, "keylime_key and keylime_excludes have no effect without keylime")
 	}
 	r.settings = binary.BigEndian.Uint64(p.settings.Sum(nil))
-	p.contents.Write(p.settings.Sum(nil))
+	p.contents.Write(append(p.settings.Sum(nil), r.Severity...))
 	r.version = binary.BigEndian.Uint64(p.contents.Sum(nil))
 	r.At = nil // The document need not outlive parsing.
 	return r

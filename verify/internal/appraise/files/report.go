@@ -10,6 +10,7 @@ import (
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/appraise/files/digestlist"
 	"github.com/imaflow/imaflow/verify/internal/attest"
+	"github.com/imaflow/imaflow/verify/internal/pcr"
 )
 
 // What one rule may say of one class in one log.
@@ -62,17 +63,12 @@ func (s *subject) algorithm() string {
 func (r *rule) cause(o outcome, f *failure, why reason, number uint64) anomaly.Cause {
 	digest := f.algorithm() + ":" + hex.EncodeToString(f.Digest)
 	c := anomaly.Cause{
-		Kind: classes[o.class()].kind, Record: f.record, PCR: f.pcr, InPCR: true, Which: r.Name + " " + digest,
-		Message: r.describe(o, f, why),
+		Kind: classes[o.class()].kind, Severity: r.severity(o), Record: f.record, PCR: f.pcr, InPCR: true, Rule: r.Name, Which: r.Name + " " + digest,
+		Evidence: fmt.Sprintf("%q %q", digest, f.shownName()),
+		Message:  r.describe(o, f, why),
 		Details: map[string]string{
-			"rule": r.Name, "reason": string(why), "name": string(f.shownName()), "digest": digest, "count": strconv.FormatUint(number, 10),
+			"rule": r.Name, "reason": string(why), "name": string(f.shownName()), "digest": digest, "found": digest, "count": strconv.FormatUint(number, 10),
 		},
-	}
-	if o != passedBlind {
-		c.Severity = cmp.Or(anomaly.Severity(r.Severity), anomaly.High)
-	}
-	if o == isDenied && r.Severity == "" {
-		c.Severity = anomaly.Critical
 	}
 	if limit := o.alerts(); number == limit {
 		c.Message += " More like this in this boot raise no alert."
@@ -80,6 +76,16 @@ func (r *rule) cause(o outcome, f *failure, why reason, number uint64) anomaly.C
 		c.Message += fmt.Sprintf(" That makes %d such records in this boot.", number)
 	}
 	return c
+}
+
+func (r *rule) severity(o outcome) anomaly.Severity {
+	switch o {
+	case passedBlind:
+		return anomaly.Warning
+	case isDenied:
+		return cmp.Or(anomaly.Severity(r.Severity), anomaly.Critical)
+	}
+	return cmp.Or(anomaly.Severity(r.Severity), anomaly.High)
 }
 
 // alerts returns how many failures of a class raise an alert each.
@@ -136,19 +142,39 @@ func (r *rule) describe(o outcome, f *failure, why reason) string {
 }
 
 // report counts a failure, and gives it a row and an alert while there is room for them.
-// It returns false for one of which it has said nothing.
-func (t *tally) report(v *attest.Visit, r *rule, o outcome, f *failure, q *digestlist.Query) (raised bool) {
+func (t *tally) report(v *attest.Visit, r *rule, o outcome, f *failure, q *digestlist.Query) {
 	c := o.class()
 	fs := &t.failures[c]
-	kept := fs.add(f, c)
-	if fs.count > maxRows && !kept {
-		return false
+	kept, untold := fs.add(f, c), &fs.untold[0]
+	if f.pcr != pcr.IMA {
+		untold = &fs.untold[1]
+	}
+	hasRow := fs.count <= maxRows || kept
+	speaks := *untold == nil || r.severity(o).Compare((*untold).Severity) > 0
+	if !hasRow && !speaks {
+		return
 	}
 	why := r.explain(o, &f.subject, q, t.learnt)
-	writeRow(v, r.Name, c, f, why)
+	if hasRow {
+		writeRow(v, r.Name, c, f, why)
+	}
 	if fs.count <= o.alerts() {
 		v.Raise(r.cause(o, f, why, fs.count))
-		return true
+	} else if speaks {
+		*untold = new(r.cause(o, f, why, fs.count))
 	}
-	return false
+}
+
+// raiseUntold adds the failures that had no alert to their finding, so that a waiver does not cover them unseen.
+func (t *tally) raiseUntold(v *attest.Visit) {
+	for i := range t.failures {
+		fs := &t.failures[i]
+		for _, c := range fs.untold {
+			if c != nil {
+				c.Quiet, c.Evidence = true, fmt.Sprint(c.Evidence, fs.count, fs.rest)
+				v.Raise(*c)
+			}
+		}
+		clear(fs.untold[:])
+	}
 }

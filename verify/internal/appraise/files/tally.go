@@ -49,11 +49,15 @@ type state struct {
 	// aggregate is the digest of the boot_aggregate that starts the log.
 	aggregate []byte
 	tallies   []*tally
+	// replaces is the id of the stream that this is a copy of, until a quote attests this one.
+	replaces uint64
+	// rejudges: the rules have changed since they judged that one.
+	rejudges bool
 }
 
 // A tally is what one rule has made of one stream.
 type tally struct {
-	rule string
+	rule, severity string
 	// Records 1 to through have all been judged by this version of the rule.
 	version, through uint64
 	learnt           []*imasig.Key
@@ -68,6 +72,8 @@ type failures struct {
 	keptSize int
 	// rest is a running hash of the others, and zero if there are none.
 	rest uint64
+	// untold are the first failures of the records in hand that have raised nothing: one in PCR 10, and one outside it.
+	untold [2]*anomaly.Cause
 }
 
 type failure struct {
@@ -104,9 +110,6 @@ func (s *subject) fields() [5]*[]byte {
 	return [...]*[]byte{&s.name, &s.Algorithm, &s.Digest, &s.Signature, &s.buffer}
 }
 
-// stands reports whether some record fails, or may still.
-func (fs *failures) stands() bool { return len(fs.kept) > 0 || fs.rest != 0 }
-
 func (st *state) find(rule string) *tally {
 	if i := slices.IndexFunc(st.tallies, func(t *tally) bool { return t.rule == rule }); i >= 0 {
 		return st.tallies[i]
@@ -114,9 +117,14 @@ func (st *state) find(rule string) *tally {
 	return nil
 }
 
-// judged reports whether the rule, as it is now, has decided the first n records.
-func (t *tally) judged(r *rule, n uint64) bool {
-	return n == 0 || t != nil && t.version == r.version && t.through == n
+// has reports whether some record fails with that kind of finding.
+func (t *tally) has(kind anomaly.Kind) bool {
+	for c := range classCount {
+		if classes[c].kind == kind && t.failures[c].count > 0 {
+			return true
+		}
+	}
+	return false
 }
 
 func (t *tally) learn(key *imasig.Key) {
