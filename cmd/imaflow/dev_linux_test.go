@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net/http"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -25,7 +26,7 @@ import (
 
 // devRun is `imaflow dev` as a user runs it.
 type devRun struct {
-	Brokers, ClickHouse string
+	Brokers, ClickHouse, HTTP string
 
 	t     *testing.T
 	data  string
@@ -75,6 +76,15 @@ func startDevCommand(t *testing.T, command []string, data string, args ...string
 }
 
 func (d *devRun) endpoints() string { return filepath.Join(d.data, "endpoints.json") }
+
+func (d *devRun) get(path string) string {
+	response, err := http.Get(d.HTTP + path)
+	d.check(err)
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	d.check(err)
+	return string(body)
+}
 
 func (d *devRun) output() string {
 	text, _ := os.ReadFile(d.log)
@@ -152,13 +162,18 @@ func TestDevKeepsItsDataAndLeavesNoProcess(t *testing.T) {
 	for _, host := range []string{"a", "b"} {
 		d.check(os.WriteFile(filepath.Join(keys, host+".pem"), capture.Read(t, "ak.pem"), 0o600))
 	}
-	for path, want := range map[string]fs.FileMode{data: 0o700, d.endpoints(): 0o600} {
+	for path, want := range map[string]fs.FileMode{data: 0o700, d.endpoints(): 0o600, filepath.Join(data, "signing-key.pem"): 0o600} {
 		if info, err := os.Stat(path); err != nil || info.Mode().Perm() != want {
 			t.Errorf("%s is not %v: %v, %v", path, want, info, err)
 		}
 	}
 	d.send("a", capture)
 	d.await("a's events", func() bool { return d.attestedEvents() == eventsOf(1) })
+
+	published := d.get("/.well-known/jwks.json")
+	if verdict := d.get("/v1/hosts/a/verdict"); !strings.Contains(verdict, `"host":"a"`) || !strings.Contains(published, "ES256") {
+		t.Errorf("the API gives %s and %s", verdict, published)
+	}
 
 	rival, _ := exec.Command(d.cmd.Path, "dev", "--data", data).CombinedOutput()
 	if _, err := os.Stat(d.endpoints()); err != nil || !bytes.Contains(rival, []byte("in use by another process")) {
@@ -172,6 +187,9 @@ func TestDevKeepsItsDataAndLeavesNoProcess(t *testing.T) {
 
 	d = startDevRun(t, data, "--no-processor")
 	d.send("b", capture)
+	if got := d.get("/.well-known/jwks.json"); got != published {
+		t.Errorf("the signing key has changed from %s to %s", published, got)
+	}
 	if got := d.attestedEvents(); got != eventsOf(1) {
 		t.Errorf("with no processor: %s, want %s", got, eventsOf(1))
 	}

@@ -40,7 +40,7 @@ func (c *statusCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return serverText(err)
 	}
-	out := bufio.NewWriter(os.Stdout)
+	out := bufio.NewWriterSize(os.Stdout, 64<<10)
 	switch {
 	case len(verdicts) == 0 && len(c.Label) > 0:
 		fmt.Fprintln(os.Stderr, "imaflow: no host has", printable(strings.Join(c.Label, " and ")))

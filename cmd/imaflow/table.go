@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -41,22 +42,28 @@ func (t *table) add(cells ...string) {
 // flush writes the rows added since the last flush.
 func (t *table) flush(w io.Writer) error {
 	out := bufio.NewWriter(w)
+	var line []byte
 	for _, row := range t.rows {
-		var line strings.Builder
+		line = line[:0]
 		for i, cell := range row {
 			padding := strings.Repeat(" ", t.widths[i]-displayWidth(cell))
 			if t.numeric[i] {
-				cell, padding = padding+cell, ""
+				line = append(append(line, padding...), cell...)
+			} else if line = append(line, cell...); i < len(row)-1 {
+				line = append(line, padding...)
 			}
-			line.WriteString(cell + padding + "  ")
+			line = append(line, "  "...)
 		}
-		_, _ = out.WriteString(strings.TrimRight(line.String(), " ") + "\n") // Flush reports it.
+		_, _ = out.Write(append(bytes.TrimRight(line, " "), '\n')) // Flush reports it.
 	}
 	t.rows = t.rows[:0]
 	return out.Flush()
 }
 
 func displayWidth(text string) int {
+	if isPlainASCII(text) {
+		return len(text)
+	}
 	columns := 0
 	for _, r := range text {
 		columns++

@@ -15,6 +15,9 @@ func warn(format string, args ...any) {
 
 // printable escapes whatever in a host's text could move the cursor or pass for other text.
 func printable(text string) string {
+	if isPlainASCII(text) {
+		return text
+	}
 	var out strings.Builder
 	for len(text) > 0 {
 		r, size := utf8.DecodeRuneInString(text)
@@ -27,6 +30,15 @@ func printable(text string) string {
 		text = text[size:]
 	}
 	return out.String()
+}
+
+func isPlainASCII(text string) bool {
+	for i := range len(text) {
+		if text[i] < ' ' || text[i] > '~' {
+			return false
+		}
+	}
+	return true
 }
 
 // count writes a number with its noun.
