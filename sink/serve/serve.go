@@ -7,9 +7,11 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"log"
 	"log/slog"
 	"net"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/imaflow/imaflow/sink/internal/api"
@@ -77,8 +79,7 @@ func (s *Server) start(c *Config) error {
 		}),
 		MaxHeaderBytes: maxHeaderBytes, DisableGeneralOptionsHandler: true,
 		ReadTimeout: readTimeout, WriteTimeout: c.Timeout + writeTimeout, IdleTimeout: idleTimeout,
-		// Any stranger can fail a handshake, so that is not worth a warning.
-		ErrorLog: slog.NewLogLogger(c.Logger.Handler(), slog.LevelDebug),
+		ErrorLog: log.New(serverLog{c.Logger}, "", 0),
 	}
 	go func() {
 		defer close(s.stopped)
@@ -87,6 +88,19 @@ func (s *Server) start(c *Config) error {
 		}
 	}()
 	return nil
+}
+
+// serverLog takes what net/http reports.
+type serverLog struct{ *slog.Logger }
+
+func (l serverLog) Write(line []byte) (int, error) {
+	// Any stranger can fail a handshake, so that must not fill the log.
+	if text := strings.TrimSpace(string(line)); strings.Contains(text, "TLS handshake error") {
+		l.Debug(text)
+	} else {
+		l.Error(text)
+	}
+	return len(line), nil
 }
 
 func (s *Server) openDatabase(c *Config) error {
