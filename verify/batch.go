@@ -40,7 +40,10 @@ func (c *Config) forCore() attest.Config {
 }
 
 // Position is where a message lies in its transport, so that one delivered again is known.
-type Position = attest.Position
+type Position struct {
+	Partition int32
+	Offset    int64
+}
 
 // Batch is one message from a host.
 type Batch struct {
@@ -82,7 +85,7 @@ type Batch struct {
 func (b *Batch) forCore(core *attest.Batch) {
 	*core = attest.Batch{
 		Host: &b.Host.core, BootID: b.BootID, FirstRecord: b.FirstRecord, Records: b.Records, Time: b.Time,
-		Position: b.Position, HasPosition: b.HasPosition, Banks: b.Banks,
+		Position: attest.Position(b.Position), HasPosition: b.HasPosition, Banks: b.Banks,
 		KeyUnusable: b.KeyUnusable, OfferedKey: b.OfferedKey, Offer: b.Offer, Unusable: b.Unusable,
 		Live: b.Live, LiveQuote: b.LiveQuote, LiveSignature: b.LiveSignature,
 	}

@@ -21,10 +21,19 @@ type BootSummary = boots.Summary
 type BootSection = boots.Section
 
 // Boot is a host's boot, given whenever what is known of it changes.
-type Boot = boots.Row
+type Boot struct {
+	Origin
+	// Revision is highest in the one that stands.
+	Revision uint64
+	// Quoted means that a quote has attested the stream, whatever it says of the firmware log.
+	Quoted bool
+	BootSummary
+}
 
 // BootObserver is an Observer that also takes hosts' boots. The argument is valid only during the call.
-type BootObserver = boots.Output
+type BootObserver interface {
+	Boot(*Boot)
+}
 
 // FirmwareLogRequester is an Observer that can ask a host for its firmware log and command line.
 type FirmwareLogRequester = boots.Requester

@@ -19,6 +19,7 @@ type Engine struct {
 	core       *attest.Engine
 	appraisers streamAppraisers
 	batches    []attest.Batch
+	relay      relay
 }
 
 // NewEngine returns an engine with no state of its own: all of that is in the hosts.
@@ -44,7 +45,7 @@ func (e *Engine) Round(batches []Batch, out Observer) {
 	for i := range batches {
 		batches[i].forCore(&e.batches[i])
 	}
-	e.core.Round(e.batches, out)
+	e.core.Round(e.batches, e.relay.to(out))
 	for i := range batches {
 		batches[i].Err, batches[i].Accepted = e.batches[i].Err, e.batches[i].Accepted
 	}
@@ -54,5 +55,5 @@ func (e *Engine) Round(batches []Batch, out Observer) {
 // Tick raises what the passing of time alone has caused, and reports whether the host changed.
 // Every message up to now must have been applied.
 func (e *Engine) Tick(h *Host, now time.Time, out Observer) bool {
-	return e.core.Tick(&h.core, now, out)
+	return e.core.Tick(&h.core, now, e.relay.to(out))
 }

@@ -95,7 +95,7 @@ func (f *File) Report() *Report {
 		return r
 	}
 	f.done = true
-	r.Anomalies, r.Findings = f.log.End(), f.log.Findings()
+	r.Anomalies, r.Findings = convertAll(f.log.End(), anomalyOf), convertAll(f.log.Findings(), findingOf)
 	r.DMEvents, r.Violations, r.MatchedRecords, r.PCRs = f.log.DMEvents, f.log.Violations, f.log.Matched(), f.log.PCRs()
 	r.NonceChecked = f.log.NonceChecked()
 	s := f.log.Stream()

@@ -34,7 +34,7 @@ func (h *Host) ID() string { return h.core.ID() }
 
 // Applied reports whether the host's state includes the message at that place. The time tells
 // a topic that was read again from one that was made again.
-func (h *Host) Applied(p Position, t time.Time) bool { return h.core.Applied(p, t) }
+func (h *Host) Applied(p Position, t time.Time) bool { return h.core.Applied(attest.Position(p), t) }
 
 // OpensGap reports whether a batch starting at that record would break a log that is whole so far.
 func (h *Host) OpensGap(bootID string, firstRecord uint64) bool {
@@ -45,4 +45,7 @@ func (h *Host) OpensGap(bootID string, firstRecord uint64) bool {
 func (h *Host) Size() int { return h.core.Size() }
 
 // Status returns the host's row.
-func (h *Host) Status() HostStatus { return h.core.Status(devices.Doubts) }
+func (h *Host) Status() HostStatus {
+	status := h.core.Status(devices.Doubts)
+	return statusOf(&status)
+}

@@ -11,5 +11,9 @@ func (h *Host) Listing() Listing { return devices.ListingOf(h.core.Shown()) }
 // ListDevices gives each present device of the stream that Status describes, without its Origin. It
 // reports false if it cannot: no batch of that stream has been applied since the host was restored.
 func (h *Host) ListDevices(each func(*DeviceState)) bool {
-	return h.core.Shown() != nil && devices.List(h.core.Shown(), each)
+	var state DeviceState
+	return h.core.Shown() != nil && devices.List(h.core.Shown(), func(d *devices.DeviceState) {
+		state.set(d)
+		each(&state)
+	})
 }

@@ -13,7 +13,10 @@ type LiveObserver interface {
 
 // LiveStatus is a report compared with the log. The host's key has signed it, but nothing has
 // measured it, so it is not attested.
-type LiveStatus = livestatus.Row
+type LiveStatus struct {
+	Origin
+	Devices []LiveDevice
+}
 
 // LiveDevice is what a report says of one device, and how that stands to the log.
 type LiveDevice = livestatus.Device

@@ -22,7 +22,7 @@ type Trial struct {
 // Try reviews a host that was restored for the purpose, and reports nothing but the difference.
 // The host must not be stored afterwards.
 func (e *Engine) Try(h *Host, now time.Time) Trial {
-	before := h.core.Findings.Unresolved()
+	before := h.unresolved()
 	e.Review(h, now, unheeding{})
 	t := Trial{Verdict: h.Verdict().At(now), Undecided: appraise.Names(h.core.Assurance().Waiting)}
 	if h.core.Proven() == nil {

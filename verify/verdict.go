@@ -1,101 +1,109 @@
 package verify
 
 import (
-	"strings"
+	"cmp"
+	"slices"
 	"time"
 
-	"github.com/imaflow/imaflow/verify/internal/appraise"
-	"github.com/imaflow/imaflow/verify/internal/appraise/devices"
-	"github.com/imaflow/imaflow/verify/internal/attest"
-	"github.com/imaflow/imaflow/verify/internal/finding"
-	"github.com/imaflow/imaflow/verify/internal/verdict"
+	"github.com/imaflow/imaflow/verify/internal/anomaly"
 )
 
 // Trust is the answer to "may I trust this host now?".
-type Trust = verdict.Trust
+type Trust string
 
 // The answers.
 const (
 	// Trusted: a fresh quote attests the log, every rule has judged it, and no open finding is high or critical.
-	Trusted = verdict.Trusted
+	Trusted Trust = "trusted"
 	// Untrusted: an open finding of class tamper or policy is high or critical.
-	Untrusted = verdict.Untrusted
+	Untrusted Trust = "untrusted"
 	// Unknown: anything else.
-	Unknown = verdict.Unknown
+	Unknown Trust = "unknown"
 )
 
-// Verdict is what holds of a host. A reader must pass it through its At method with its own clock.
-type Verdict = verdict.Verdict
+// verdictVersion is that of a Verdict's JSON.
+const verdictVersion = 1
 
-// Finding is a cause that holds now, or did until it was resolved.
-type Finding = finding.Finding
+// Verdict is what holds of a host. A reader must pass it through At with its own clock.
+type Verdict struct {
+	Version int    `json:"version"`
+	Host    string `json:"host"`
+	BootID  string `json:"boot_id"`
+	Verdict Trust  `json:"verdict"`
+	// ValidUntil is when a trusted host becomes unknown. The other verdicts do not expire.
+	ValidUntil time.Time `json:"valid_until"`
+	// Reason says why, in a sentence.
+	Reason string `json:"reason"`
+	// Checked lists what was judged: "devices", "boot" and "files".
+	Checked []string          `json:"checked"`
+	Labels  map[string]string `json:"labels"`
+	// KeySource is as in the host's status.
+	KeySource string `json:"key_source"`
+	// Findings are those that are open or waived, the worst first.
+	Findings []Finding `json:"findings"`
 
-// FindingState says whether a finding counts.
-type FindingState = finding.State
-
-// The states of a finding.
-const (
-	FindingOpen     = finding.Open
-	FindingWaived   = finding.Waived
-	FindingResolved = finding.Resolved
-)
-
-// FindingObserver is an Observer that also wants each change of a finding.
-type FindingObserver interface {
-	Finding(*Finding)
+	Retired bool `json:"retired,omitempty"`
+	// Stranger means that the host has never sent a message, and is not in the inventory.
+	Stranger bool `json:"-"`
+	// Basis identifies the policy and the standing under which the host was last judged.
+	Basis uint64 `json:"-"`
+	// Unpinned is the time of the last order to forget the host's key that has been carried out.
+	Unpinned time.Time `json:"-"`
 }
 
-// Waiver lets a host be trusted for a time in spite of a finding.
-type Waiver = finding.Waiver
+// Withdrawn reports whether the host is left out of the fleet's verdicts.
+func (v *Verdict) Withdrawn() bool { return v.Retired || v.Stranger }
 
-// Standing is what the inventory and operators say of a host.
-type Standing = attest.Standing
+// expiredReason is the reason of a verdict that was trusted until its time ran out.
+const expiredReason = "No fresh quote has been verified in time, so the host's last verdict has expired."
 
-// SetStanding replaces the host's standing. Checkpoints do not hold it, so set it whenever the
-// host is restored. It takes effect with the host's next batch, or with Engine.Review.
-func (h *Host) SetStanding(s Standing) { h.core.SetStanding(s) }
-
-var noLabels = map[string]string{}
-
-// Verdict returns the host's verdict as of its last batch, Tick or Review. Its Checked and Labels must not be changed.
-func (h *Host) Verdict() Verdict {
-	status, assurance := h.Status(), h.core.Assurance()
-	v := Verdict{
-		Version: verdict.FormatVersion, Host: status.Host, BootID: status.BootID, KeySource: status.KeySource,
-		ValidUntil: assurance.Until.UTC(), Checked: appraise.Names(assurance.Judged), Labels: h.core.Labels,
-		Findings: h.core.Findings.Unresolved(), Retired: h.core.Findings.Terms.Retired != 0, Basis: assurance.Basis,
-		Stranger: assurance.Stranger, Unpinned: assurance.Unpinned.UTC(),
+// At returns the verdict as a reader must take it at that time.
+func (v Verdict) At(now time.Time) Verdict {
+	if v.Verdict == Trusted && !now.Before(v.ValidUntil) {
+		v.Verdict, v.Reason = Unknown, expiredReason
 	}
-	if v.Labels == nil {
-		v.Labels = noLabels
+	lapsed := func(f Finding) bool {
+		return f.State == FindingWaived && (f.Waiver == nil || !now.Before(f.Waiver.Until))
 	}
-	doubt := assurance.Doubt
-	if doubt == "" && assurance.Waiting != 0 {
-		doubt = "The rules for " + strings.Join(appraise.Names(assurance.Waiting), " and ") + " have yet to be judged, or a grace period is holding a finding back."
-	}
-	if v.Decide(doubt); v.Verdict != Trusted {
-		v.ValidUntil = time.UnixMilli(int64(assurance.ShownUntil)).UTC()
+	if slices.ContainsFunc(v.Findings, lapsed) {
+		v.Findings = slices.Clone(v.Findings)
+		for i := range v.Findings {
+			if lapsed(v.Findings[i]) {
+				v.Findings[i].State = FindingOpen
+			}
+		}
 	}
 	return v
 }
 
-// Basis returns the Verdict.Basis of a host that has been judged with this standing under the policy, which may be nil.
-func (p *Policy) Basis(s Standing) uint64 { return p.Fingerprint() ^ s.Fingerprint() }
-
-// Outdated reports whether the host needs a Review: its policy or its standing has changed.
-func (e *Engine) Outdated(h *Host, now time.Time) bool { return e.core.Outdated(&h.core, now) }
-
-// Review judges a host again under the present policy and its standing, without waiting for a
-// message. Unlike Tick it calls nobody overdue. The host's version rises.
-func (e *Engine) Review(h *Host, now time.Time, out Observer) { e.core.Review(&h.core, now, out) }
-
-// CarriedOver reports whether the host was restored from the first format of checkpoints, which
-// has no findings. Such a host is not trusted until Engine.Adopt has had its anomalies.
-func (h *Host) CarriedOver() bool { return h.core.CarriedOver() }
-
-// Adopt makes findings of a carried-over host's stored anomalies, and reviews it. Each anomaly needs
-// its Stream and PCR, and Attested as the watermarks now have it. Those of past boots are ignored.
-func (e *Engine) Adopt(h *Host, stored []Anomaly, now time.Time, out Observer) {
-	e.core.Adopt(&h.core, stored, devices.Owns)
-	e.Review(h, now, out)
+// decide sets Verdict and Reason from the findings, and shortens ValidUntil to the waivers that
+// trust rests on. The doubt is what else keeps the host from being trusted, or empty.
+func (v *Verdict) decide(doubt string) {
+	var obstacle string
+	until, waived := v.ValidUntil, false
+	for i := range v.Findings {
+		f := &v.Findings[i]
+		serious := f.Severity.AtLeast(High)
+		switch {
+		case f.State == FindingWaived:
+			if waived = waived || serious; serious && f.Waiver.Until.Before(until) {
+				until = f.Waiver.Until
+			}
+		case serious && (f.Class == anomaly.ClassTamper || f.Class == anomaly.ClassPolicy):
+			v.Verdict, v.Reason = Untrusted, f.Message
+			return
+		case obstacle == "" && (serious || f.Kind == anomaly.KeyUnknown.String()):
+			obstacle = f.Message
+		}
+	}
+	switch {
+	case v.Retired:
+		v.Verdict, v.Reason = Unknown, "The host has been retired."
+	case obstacle != "" || doubt != "":
+		v.Verdict, v.Reason = Unknown, cmp.Or(obstacle, doubt)
+	case waived:
+		v.Verdict, v.ValidUntil, v.Reason = Trusted, until.Truncate(time.Millisecond).UTC(), "A fresh quote attests the host's log, and its serious findings are waived."
+	default:
+		v.Verdict, v.Reason = Trusted, "A fresh quote attests the host's log, and nothing serious was found."
+	}
 }

@@ -33,30 +33,24 @@ func (s Severity) rank() int {
 	}
 }
 
-// Anomaly is one thing that went wrong on a host. It owns its memory.
+// Anomaly is described at verify.Anomaly.
 type Anomaly struct {
-	// ID is the same whenever the same cause is processed again.
-	ID       string   `json:"id"`
-	Class    string   `json:"class"`
-	Kind     string   `json:"kind"`
-	Severity Severity `json:"severity"`
-	// Record is the record at fault, or the last one seen when no single record is.
-	Record  uint64 `json:"record"`
-	Message string `json:"message"`
-	Device  string `json:"device"`
-	// Attested means that a quote already covered the evidence for it.
-	Attested bool              `json:"attested"`
-	Details  map[string]string `json:"details"`
-	// Finding is the id of the finding that it is evidence for, if any.
-	Finding string `json:"finding,omitempty"`
+	ID       string
+	Class    string
+	Kind     string
+	Severity Severity
+	Record   uint64
+	Message  string
+	Device   string
+	Attested bool
+	Details  map[string]string
+	Finding  string
 
-	Host   string    `json:"host,omitempty"`
-	BootID string    `json:"boot_id,omitempty"`
-	Time   time.Time `json:"time,omitzero"`
+	Host   string
+	BootID string
+	Time   time.Time
 
-	// Where Stream is not zero, the anomaly rests on Record alone, and becomes attested
-	// when the Watermark of this branch and PCR reaches it.
-	Stream uint64 `json:"-"`
-	Branch uint64 `json:"-"`
-	PCR    uint32 `json:"-"`
+	Stream uint64
+	Branch uint64
+	PCR    uint32
 }

@@ -16,32 +16,27 @@ type Output interface {
 	Resend(host, bootID string)
 }
 
-// Origin says where and when a row came from.
+// Origin is described at verify.Origin.
 type Origin struct {
 	Host, BootID string
-	// Generation counts from 1 the times this boot's log was started.
-	Generation uint32
-	// Stream identifies one generation of one boot. It is never zero.
-	Stream uint64
-	// Branch is the key that joins rows to watermarks. It is Stream until records come from another partition.
-	Branch uint64
-	// Time is the message's.
-	Time time.Time
+	Generation   uint32
+	Stream       uint64
+	Branch       uint64
+	Time         time.Time
 }
 
-// Measurement is any other record: a file, a key, the kernel's version, a violation.
+// Measurement is described at verify.Measurement.
 type Measurement struct {
 	Origin
-	Record   uint64
-	PCR      uint32
-	Template []byte
-	Content  *decode.Content
-	// No field of a violation is covered by the PCR, so it is never attested.
+	Record    uint64
+	PCR       uint32
+	Template  []byte
+	Content   *decode.Content
 	Violation bool
 	DigestOK  bool
 }
 
-// Watermark says that a branch's records in one PCR are attested up to Record. It only rises.
+// Watermark is described at verify.Watermark.
 type Watermark struct {
 	Origin
 	PCR    uint32

@@ -25,37 +25,27 @@ const (
 	Silent Status = "silent"
 )
 
-// HostStatus is a host's row.
+// HostStatus is described at verify.HostStatus.
 type HostStatus struct {
-	Host string
-	// Version rises with every change, and is the same in every processor that has
-	// applied the same messages. The highest version of a row or checkpoint is the right one.
+	Host    string
 	Version uint64
 
-	// BootID to Doubtful describe the newest stream that a quote has vouched for, or the newest
-	// of all until one has. A boot id that is merely claimed replaces nothing.
 	BootID          string
 	Generation      uint32
 	Stream          uint64
 	Records         uint64
 	AttestedRecords uint64
-	// Doubtful has a bit for each PCR whose devices are not certain, whatever their rows say.
-	Doubtful uint64
+	Doubtful        uint64
 
-	// PendingBootID is a newer boot that no quote has vouched for yet.
-	PendingBootID string
-	Status        Status
-	LastSeen      time.Time
-	// LastQuote is zero until a quote has attested.
-	LastQuote time.Time
-	Fresh     bool
-	// KeySource is "ek", "enrolled" (a key file), "first-use" or empty.
+	PendingBootID  string
+	Status         Status
+	LastSeen       time.Time
+	LastQuote      time.Time
+	Fresh          bool
 	KeySource      string
 	KeyFingerprint string
 
-	// Position is that of the last message applied.
 	Position Position
-	// Deadline is when Engine.Tick next has work for this host; zero for never.
 	Deadline time.Time
 }
 

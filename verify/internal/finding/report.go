@@ -19,32 +19,26 @@ const (
 	Resolved State = "resolved"
 )
 
-// Finding is a cause that holds now, or did until it was resolved. It owns its memory.
+// Finding is described at verify.Finding.
 type Finding struct {
-	ID       string           `json:"id"`
-	Class    string           `json:"class"`
-	Kind     string           `json:"kind"`
-	Severity anomaly.Severity `json:"severity"`
-	State    State            `json:"state"`
-	// Current is false once the log says that the cause has gone.
-	Current bool `json:"current"`
-	// Attested means that a quote covers its worst evidence.
-	Attested bool   `json:"attested"`
-	Device   string `json:"device"`
-	Rule     string `json:"rule,omitempty"`
-	Message  string `json:"message"`
-	// Details holds "found" and "wanted", where the cause has them.
-	Details  map[string]string `json:"details,omitempty"`
-	Opened   time.Time         `json:"opened,omitzero"`
-	Resolved time.Time         `json:"resolved,omitzero"`
-	// Evidence identifies all that has been seen of it. A waiver is given for this.
-	Evidence string  `json:"evidence,omitempty"`
-	Waiver   *Waiver `json:"waiver,omitempty"`
+	ID       string
+	Class    string
+	Kind     string
+	Severity anomaly.Severity
+	State    State
+	Current  bool
+	Attested bool
+	Device   string
+	Rule     string
+	Message  string
+	Details  map[string]string
+	Opened   time.Time
+	Resolved time.Time
+	Evidence string
+	Waiver   *Waiver
 
-	// Host and Version are set for a FindingObserver. Of the rows with one host, id and time of
-	// opening, that of the highest version is the right one.
-	Host    string `json:"-"`
-	Version uint64 `json:"-"`
+	Host    string
+	Version uint64
 }
 
 const restMessage = "The host has more findings than are listed, and this stands for the rest. The worst of them: "

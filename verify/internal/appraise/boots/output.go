@@ -21,12 +21,11 @@ type Requester interface {
 	WantFirmwareLog(host, bootID string)
 }
 
-// Row is a stream's boot. Of several, the one with the highest Revision stands.
+// Row is described at verify.Boot.
 type Row struct {
 	attest.Origin
 	Revision uint64
-	// Quoted means that a quote has attested the stream, whatever it says of the firmware log.
-	Quoted bool
+	Quoted   bool
 	Summary
 }
 

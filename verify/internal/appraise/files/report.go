@@ -27,17 +27,15 @@ type Output interface {
 	FileFailure(*Failure)
 }
 
-// Failure is a record that breaks a file rule.
+// Failure is described at verify.FileFailure.
 type Failure struct {
 	attest.Origin
-	Record uint64
-	PCR    uint32
-	Rule   string
-	// Kind is file_not_allowed or file_denied, and Reason is a word that says why.
+	Record                  uint64
+	PCR                     uint32
+	Rule                    string
 	Kind, Reason            string
 	Name, Algorithm, Digest []byte
-	// Cleared is set when the record is given again because a changed rule passes it.
-	Cleared bool
+	Cleared                 bool
 }
 
 // writeRow gives a failure its row. Without a reason, the row clears an earlier one.

@@ -1,11 +1,9 @@
-package verdict
+package verify
 
 import (
 	"encoding/binary"
 
 	"github.com/cespare/xxhash/v2"
-
-	"github.com/imaflow/imaflow/verify/internal/finding"
 )
 
 // Digest differs between two verdicts of a host that differ in more than ValidUntil. It is never zero.
@@ -26,7 +24,7 @@ func (v *Verdict) Digest() uint64 {
 
 type digest struct{ xxhash.Digest }
 
-func (d *digest) finding(f *finding.Finding) {
+func (d *digest) finding(f *Finding) {
 	d.numbers(uint64(f.Opened.UnixMilli()), bit(f.Current), bit(f.Attested))
 	d.texts(f.ID, f.Kind, string(f.Severity), string(f.State), f.Message, f.Evidence, f.Details["found"], f.Details["wanted"])
 	if w := f.Waiver; w != nil {
