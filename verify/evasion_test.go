@@ -23,7 +23,7 @@ func rulePolicy(keys string) *verify.Policy {
 	return must(verify.ParsePolicy([]byte("version: 1\nrules: [{name: r, " + keys + "}]")))
 }
 
-func kindsOf(anomalies []verify.Anomaly) (kinds []string) {
+func kindListOf(anomalies []verify.Anomaly) (kinds []string) {
 	for _, a := range anomalies {
 		kinds = append(kinds, a.Kind+"/"+string(a.Severity))
 	}
@@ -80,7 +80,7 @@ func TestRepeatedRenames(t *testing.T) {
 				s.send("boot", i+1, recordsOf(e), verify.Evidence{})
 			}
 			for _, found := range [][]verify.Anomaly{verifyEntries(t, config, k.log...).Anomalies, s.anomalies} {
-				if got := kindsOf(found); second == plainTable && !slices.Contains(got, c.want) || second != plainTable && slices.Contains(got, "rule_violated/high") && c.want != "history_evicted/high" {
+				if got := kindListOf(found); second == plainTable && !slices.Contains(got, c.want) || second != plainTable && slices.Contains(got, "rule_violated/high") && c.want != "history_evicted/high" {
 					t.Errorf("%s, then %.20s: got %v", name, second.targets[0], got)
 				}
 			}
@@ -109,7 +109,7 @@ func TestChurnCannotWashOutARename(t *testing.T) {
 		}
 		s := newSender(t, verify.Config{Policy: rulePolicy("targets: {type: crypt}, devices: " + selector)}, nil)
 		s.send("boot", 1, recordsOf(k.log...), verify.Evidence{})
-		if got := kindsOf(s.anomalies); slices.Contains(got, "history_evicted/high") != want {
+		if got := kindListOf(s.anomalies); slices.Contains(got, "history_evicted/high") != want {
 			t.Errorf("devices %s: got %v", selector, got)
 		}
 	}
@@ -121,7 +121,7 @@ func TestAnImitatedKexecSoftensNothing(t *testing.T) {
 	for duplicatesLogged, imitation := range map[bool]entry{false: imitatedAggregate(0), true: fileEntry("boot_aggregate")} {
 		report := verifyEntries(t, verify.Config{DuplicatesLogged: duplicatesLogged},
 			home.load(cryptTarget), home.resume(cryptTarget), imitation, home.load(linearTarget(0)))
-		if got := kindsOf(report.Anomalies); !slices.Equal(got, []string{"state_inconsistent/warning", "protection_removed/critical"}) {
+		if got := kindListOf(report.Anomalies); !slices.Equal(got, []string{"state_inconsistent/warning", "protection_removed/critical"}) {
 			t.Errorf("duplicates logged %v: got %v", duplicatesLogged, got)
 		}
 	}
@@ -212,7 +212,7 @@ func TestNothingThatTheSenderChoosesRestartsAGrace(t *testing.T) {
 			s.sendCase(nth(c.boot), nth(c.quote), nth(c.log))
 			// The grace of 10 s ends between the fourth quote and the fifth.
 			if got := ofKind(s.anomalies, "required_device_missing"); len(got) != min(i/4, 1) {
-				t.Errorf("%s, after %d quotes: got %v", host, i+1, kindsOf(s.anomalies))
+				t.Errorf("%s, after %d quotes: got %v", host, i+1, kindListOf(s.anomalies))
 			}
 			s.wait(3 * time.Second)
 		}
