@@ -61,10 +61,11 @@ type Device struct {
 	aliases []alias
 	current int
 	// bytes is the size of the payloads it holds.
-	bytes int
+	bytes           int
+	historyOverhead int
 
-	changed    bool
-	prev, next *Device
+	changed, dropped bool
+	prev, next       *Device
 }
 
 // Name returns the name it has now, as far as the log tells.

@@ -17,15 +17,15 @@ const (
 // enforceLimits evicts the oldest of whatever is over its limit. It keeps the device just changed.
 func (r *registry) enforceLimits(w *Workspace, keep *Device, record uint64) (worst Eviction) {
 	limits := &w.Limits
-	if keep != nil && (len(keep.tables) > limits.Tables || len(keep.aliases) > limits.Names || keep.bytes > limits.DeviceBytes) {
+	if keep != nil && (len(keep.tables) > limits.Tables || len(keep.aliases) > limits.Names || max(keep.bytes, keep.historyOverhead) > limits.DeviceBytes) {
 		r.trim(w, keep)
 		worst = EvictedHistory
 	}
-	for r.removed.length > limits.Removed || r.bytes > limits.Bytes && r.removed.first != nil && r.removed.first != keep {
+	for r.removed.length > limits.Removed || r.over(limits) && r.removed.first != nil && r.removed.first != keep {
 		r.evict(w, r.removed.first)
 		worst = EvictedHistory
 	}
-	for r.present.length > limits.Present || r.bytes > limits.Bytes && r.present.length > 1 {
+	for r.present.length > limits.Present || r.over(limits) && r.present.length > 1 {
 		// The newest go first: the oldest are the system's own volumes.
 		victim := r.present.last
 		if victim == keep {
@@ -38,6 +38,8 @@ func (r *registry) enforceLimits(w *Workspace, keep *Device, record uint64) (wor
 	}
 	return worst
 }
+
+func (r *registry) over(limits *Limits) bool { return max(r.bytes, r.overhead()) > limits.Bytes }
 
 func (r *registry) evict(w *Workspace, d *Device) {
 	w.forgetNames(d)
@@ -66,18 +68,20 @@ func (r *registry) trim(w *Workspace, d *Device) {
 	}
 	// Making room for many records at once keeps the cost of each one flat.
 	room := w.Limits.DeviceBytes
-	if d.bytes > room {
+	if max(d.bytes, d.historyOverhead) > room {
 		room -= room / 4
 	}
-	for at := 0; at < len(d.tables) && (len(d.tables) > w.Limits.Tables || d.bytes > room); {
+	for at := 0; at < len(d.tables) && (len(d.tables) > w.Limits.Tables || max(d.bytes, d.historyOverhead) > room); {
 		if table := d.tables[at]; table == d.Active || table == d.Inactive {
 			at++
 		} else {
 			r.dropTable(w, d, at)
 			r.dropLoosePieces(d, room)
+			r.recount(d)
 		}
 	}
 	r.dropLoosePieces(d, room)
+	r.recount(d)
 }
 
 func (r *registry) dropTable(w *Workspace, d *Device, at int) {

@@ -16,6 +16,8 @@ type registry struct {
 	unnumbered []*Device
 	// bytes is the size of the names and payloads that the devices hold.
 	bytes int
+	// historyOverhead is what their further names, tables and pieces take besides.
+	historyOverhead int
 	// evicted holds the aliases that were dropped, so that a device that comes back is not taken
 	// for one with no past.
 	evicted filter
@@ -80,6 +82,7 @@ func (r *registry) adopt(d *Device) {
 		r.index(d, d.aliases[i].key)
 	}
 	r.bytes += d.bytes
+	r.recount(d)
 	r.listOf(d).push(d)
 	if d.Present {
 		r.occupy(d)
@@ -158,6 +161,8 @@ func (r *registry) drop(w *Workspace, d *Device) {
 		r.unindex(d, d.aliases[i].key)
 	}
 	r.bytes -= d.bytes
+	r.historyOverhead -= d.historyOverhead
+	d.dropped = true
 	w.dropped = append(w.dropped, d)
 }
 

@@ -17,17 +17,6 @@ type Tracker struct {
 	open []openName
 }
 
-// These are about what each takes besides its text. A device's includes one name and one table.
-const (
-	deviceOverhead = 512
-	openOverhead   = 320
-)
-
-// Size returns about the bytes held.
-func (t *Tracker) Size() int {
-	return t.bytes + deviceOverhead*(t.present.length+t.removed.length) + len(t.evicted) + archivedSize*len(t.archive.entries) + openOverhead*len(t.open)
-}
-
 // Holder returns the present device with that number, or nil.
 func (t *Tracker) Holder(major, minor uint32) *Device {
 	return t.byNumber[uint64(major)<<32|uint64(minor)]
@@ -65,6 +54,7 @@ func (t *Tracker) Restart(w *Workspace, record uint64) {
 		d.finishLoad(w, &t.budget)
 		t.setPresent(d, false)
 		d.gone = true
+		t.recount(d)
 	}
 	t.evicted, t.anonymous, t.open = nil, nil, nil
 	t.enforceLimits(w, nil, record)
@@ -85,12 +75,16 @@ func (t *Tracker) Apply(w *Workspace, in *Input, out *Outcome) {
 	*out = Outcome{Name: in.Event.Device.Name, UUID: in.Event.Device.UUID}
 	t.earn(len(in.Payload))
 	w.forgotten, w.forgottenNames = w.forgotten[:0], w.forgottenNames[:0]
+	w.touched = w.touched[:0]
 	s := step{t, w, *in, out}
 	if d := s.subject(); d != nil {
 		out.Device, out.Name, out.UUID = d, d.Name(), d.UUID()
 		out.Known = !out.Unlogged && (d.Active != nil || d.Inactive != nil || d.loading != nil)
 		s.change(d)
 		out.Recreated = out.Recreated && d.removedBefore
+	}
+	for _, d := range w.touched {
+		t.recount(d)
 	}
 	out.Evicted = max(out.Evicted, t.enforceLimits(w, out.Device, in.Record))
 	out.Forgotten = w.forgotten

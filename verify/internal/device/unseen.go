@@ -20,6 +20,9 @@ func (id Identity) is(a *alias) bool {
 	return bytes.Equal(id.Name, a.name()) && bytes.Equal(id.UUID, a.uuid())
 }
 
+// maxIdentity is the longest name and uuid that a kernel allows. No real rename can repeat a longer one.
+const maxIdentity = 127 + 128
+
 // An openName was given by a rename that names no device. Any other device can repeat that record
 // before its first resume, unless the name is in use.
 type openName struct {
@@ -90,6 +93,7 @@ func (s *step) openName(id Identity) {
 	t := s.t
 	switch {
 	case s.w.DuplicatesLogged || slices.ContainsFunc(t.open, func(n openName) bool { return bytes.Equal(n.Name, id.Name) && bytes.Equal(n.UUID, id.UUID) }):
+	case len(id.Name)+len(id.UUID) > maxIdentity:
 	case len(t.open) == maxAnonymous:
 		s.out.Evicted = EvictedPresent
 	default:

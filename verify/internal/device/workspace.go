@@ -25,6 +25,8 @@ type Workspace struct {
 	Parser           Parser
 
 	changed []*Device
+	// touched are those that the event being applied has changed.
+	touched []*Device
 	// dropped devices are recycled only once their last change has been reported.
 	dropped     []*Device
 	freeDevices []*Device
@@ -61,6 +63,8 @@ func (w *Workspace) Reset() {
 	}
 	clear(w.changed)
 	clear(w.dropped)
+	clear(w.touched)
+	w.touched = w.touched[:0]
 	w.changed, w.dropped = w.changed[:0], w.dropped[:0]
 }
 
@@ -68,7 +72,7 @@ func (w *Workspace) touch(d *Device, record uint64) {
 	if d.Record != 0 && d.Record != record {
 		w.Listener.Changing(d, record)
 	}
-	d.Record = record
+	d.Record, w.touched = record, append(w.touched, d)
 	if !d.changed {
 		d.changed = true
 		w.changed = append(w.changed, d)
