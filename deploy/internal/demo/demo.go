@@ -38,6 +38,8 @@ type demo struct {
 	dir string
 	// jsonLines takes the results where there is no ClickHouse.
 	jsonLines *os.File
+	// consoleURL is empty where there is no ClickHouse.
+	consoleURL string
 }
 
 // Run runs the demo and deletes its data. Neither the end of ctx nor a closed pipe is an error.
@@ -68,11 +70,15 @@ func (d *demo) run(ctx context.Context) (err error) {
 	if err := d.startStore(ctx); err != nil {
 		return err
 	}
+	logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	if err := d.startConsole(logger); err != nil {
+		return err
+	}
 	running, err := d.StartProcessor(ctx, processor.Config{
-		KeyDir: d.path(keysName), PolicyFile: d.path(policyName),
+		KeyDir: d.path(keysName), PolicyFile: d.path(policyName), InventoryFile: d.path(inventoryName),
 		Verify: verify.Config{AttestWithin: attestWithin, Measurements: true},
 		Group:  group, Partitions: partitionCount, FlushInterval: 100 * time.Millisecond,
-		Logger: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})),
+		Logger: logger,
 	})
 	if err != nil {
 		return err
@@ -102,17 +108,31 @@ func (d *demo) startStore(ctx context.Context) error {
 	return nil
 }
 
+func (d *demo) startConsole(logger *slog.Logger) (err error) {
+	if d.ClickHouse == nil {
+		return nil
+	}
+	if d.consoleURL, err = d.Serve(d.dir, logger); err == nil {
+		_, err = fmt.Fprintf(os.Stdout, "The console is at %s\n", d.consoleURL)
+	}
+	return err
+}
+
 func (d *demo) show(ctx context.Context, fleet *fleet) error {
-	findings, err := d.stream(ctx, fleet)
+	link := connect(d.Cluster)
+	defer link.close()
+	findings, err := stream(ctx, link, fleet)
 	if err != nil {
 		return err
 	}
-	if err := d.report(ctx, os.Stdout, fleet, findings); err != nil || !d.Stay {
+	if err := d.report(ctx, os.Stdout, fleet, findings); err != nil {
+		return err
+	}
+	if err := d.showVerdicts(ctx, os.Stdout, link, fleet); err != nil || !d.Stay {
 		return err
 	}
 	if err := d.invite(os.Stdout, fleet); err != nil {
 		return err
 	}
-	<-ctx.Done()
-	return nil
+	return keepReporting(ctx, link, fleet)
 }

@@ -7,8 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/imaflow/imaflow/bench"
@@ -30,7 +32,10 @@ var captureHosts = map[string]string{
 
 const (
 	simulatedHosts = 100
+	absentHost     = "host-101"
+	// roundCount rounds are sent before the report. The last waits until a missing quote is overdue.
 	roundCount     = 5
+	inventoryName  = "inventory.csv"
 	keysName       = "keys"
 	policyName     = "policy.yaml"
 	capturesName   = "captures"
@@ -49,30 +54,21 @@ rules:
 `
 )
 
-// fleet is what the demo sends.
+// fleet is the demo's hosts.
 type fleet struct {
-	// rounds are sent in order. The last waits until a missing quote is overdue.
-	rounds  [roundCount][]ingest.Message
-	planted map[string]bench.Fault
+	simulated *bench.Fleet
+	captures  []ingest.Message
+	planted   map[string]bench.Fault
+	// turning is the host that is given a fault once it is trusted, and then rebooted.
+	turning *bench.Host
 }
 
-// newFleet also writes the hosts' keys, their policy and the captures to dir.
+// newFleet also writes the hosts' keys, their policy, the inventory and the captures to dir.
 func newFleet(dir string) (*fleet, error) {
 	simulated := bench.NewFleet(bench.Config{Seed: 1, Hosts: simulatedHosts, Mix: bench.Steady})
-	f := &fleet{planted: map[string]bench.Fault{}}
-	for round := range f.rounds {
-		for i, fault := range bench.Faults() {
-			if h := simulated.Hosts[6+9*i]; round == faultRound(fault) {
-				h.Plant(fault)
-				f.planted[h.ID] = fault
-			}
-		}
-		for _, m := range simulated.Round() {
-			f.rounds[round] = append(f.rounds[round], ingest.Message{
-				Host: m.Host, BootID: m.BootID, FirstRecord: m.FirstRecord, Records: m.Records,
-				Quote: m.Quote, Signature: m.Signature, Nonce: m.Nonce,
-			})
-		}
+	f := &fleet{simulated: simulated, planted: map[string]bench.Fault{}, turning: simulated.Hosts[simulatedHosts-1]}
+	for i, fault := range bench.Faults() {
+		f.planted[simulated.Hosts[(6+9*i)%simulatedHosts].ID] = fault
 	}
 	captures, err := fs.Sub(captureFiles, "captures")
 	if err != nil {
@@ -81,11 +77,48 @@ func newFleet(dir string) (*fleet, error) {
 	err = errors.Join(
 		simulated.WriteKeys(filepath.Join(dir, keysName)),
 		os.WriteFile(filepath.Join(dir, policyName), fmt.Appendf(nil, policyTemplate, simulated.RootDigest()), 0o600),
+		os.WriteFile(filepath.Join(dir, inventoryName), f.inventory(), 0o600),
 		os.CopyFS(filepath.Join(dir, capturesName), captures))
 	for capture, host := range captureHosts {
 		err = errors.Join(err, f.addCapture(capture, host, filepath.Join(dir, keysName)))
 	}
 	return f, err
+}
+
+// inventory lists every host, and one more that never reports.
+func (f *fleet) inventory() []byte {
+	envs, roles, zones := []string{"prod", "prod", "prod", "staging"}, []string{"web", "web", "db", "web", "cache"}, []string{"eu-1", "eu-2", "us-1"}
+	csv := []byte("host,env,role,zone\n")
+	for i, h := range f.simulated.Hosts {
+		csv = fmt.Appendf(csv, "%s,%s,%s,%s\n", h.ID, envs[i%len(envs)], roles[i%len(roles)], zones[i%len(zones)])
+	}
+	for _, host := range slices.Sorted(maps.Values(captureHosts)) {
+		csv = fmt.Appendf(csv, "%s,lab,capture,eu-1\n", host)
+	}
+	return fmt.Appendf(csv, "%s,prod,db,us-1\n", absentHost)
+}
+
+// round returns a message of every simulated host. Rounds count from 0, and the first has the captures too.
+func (f *fleet) round(number int) (messages []ingest.Message) {
+	for _, h := range f.simulated.Hosts {
+		// A later quote by the right key would clear the host that signs with a wrong one, so it keeps that up.
+		if fault, ok := f.planted[h.ID]; ok && (number == faultRound(fault) || fault == bench.WrongKey && number >= roundCount) {
+			h.Plant(fault)
+		}
+		messages = append(messages, nextMessage(h))
+	}
+	if number == 0 {
+		messages = append(messages, f.captures...)
+	}
+	return messages
+}
+
+func nextMessage(h *bench.Host) ingest.Message {
+	m := h.Next()
+	return ingest.Message{
+		Host: m.Host, BootID: m.BootID, FirstRecord: m.FirstRecord, Records: m.Records,
+		Quote: m.Quote, Signature: m.Signature, Nonce: m.Nonce, Beacon: m.Beacon,
+	}
 }
 
 // faultRound says which faults a host boots with, and which strike later.
@@ -116,7 +149,7 @@ func (f *fleet) addCapture(capture, host, keyDir string) error {
 	}
 	nonce, nonceErr := hex.AppendDecode(nil, bytes.TrimSpace(read("nonce.hex")))
 	values, valuesErr := verify.ParsePCRValues(read("pcrs.json"))
-	f.rounds[0] = append(f.rounds[0], ingest.Message{
+	f.captures = append(f.captures, ingest.Message{
 		Host: host, BootID: strings.TrimSpace(string(read("boot_id"))), FirstRecord: 1,
 		Records: read("binary_runtime_measurements"),
 		Quote:   read("quote.msg"), Signature: read("quote.sig"), Nonce: nonce, PCRValues: []byte(values.String()),

@@ -130,6 +130,7 @@ func (d *demo) invite(w io.Writer, fleet *fleet) error {
 	if d.ClickHouse != nil {
 		env += "export IMAFLOW_CLICKHOUSE=" + shellQuote(d.ClickHouse.DSN()) + "\n"
 		commands = append(commands,
+			"imaflow status "+fleet.turning.ID,
 			"imaflow query",
 			"imaflow query not-attested",
 			"imaflow query device-history host="+fleet.hostWith(bench.CryptToLinear)+" name=swap",
@@ -140,8 +141,12 @@ func (d *demo) invite(w io.Writer, fleet *fleet) error {
 	if err := os.WriteFile(d.path("env"), []byte(env), 0o600); err != nil {
 		return err
 	}
-	_, err = fmt.Fprintf(w, "\nTRY IT in another terminal\n\n  %s\n\nThe servers are up. Ctrl-C stops them and deletes their data.\n",
-		strings.Join(commands, "\n  "))
+	console := "."
+	if d.consoleURL != "" {
+		console = ", with the console at " + d.consoleURL
+	}
+	_, err = fmt.Fprintf(w, "\nTRY IT in another terminal\n\n  %s\n\nThe servers are up%s\nCtrl-C stops them and deletes their data.\n",
+		strings.Join(commands, "\n  "), console)
 	return err
 }
 

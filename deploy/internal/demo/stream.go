@@ -2,52 +2,60 @@ package demo
 
 import (
 	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"io"
 	"os"
-	"slices"
 	"time"
-
-	"github.com/segmentio/kafka-go"
 
 	"github.com/imaflow/imaflow/ingest"
 	"github.com/imaflow/imaflow/verify"
 )
 
 const (
-	group          = "imaflow"
-	partitionCount = 4
-	patience       = time.Minute
+	patience = time.Minute
+	// quoteInterval is how often the hosts report while the demo stays up.
+	quoteInterval = 30 * time.Second
 )
 
-// stream sends the fleet's messages, and returns the anomaly topic's content once all are stored.
-func (d *demo) stream(ctx context.Context, fleet *fleet) ([]verify.Anomaly, error) {
+// stream sends the fleet's first rounds, and returns the anomaly topic's content once all are stored.
+func stream(ctx context.Context, link *link, fleet *fleet) (anomalies []verify.Anomaly, err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	producer := ingest.NewProducer(d.Cluster)
-	defer producer.Close()
-	early, last := slices.Concat(fleet.rounds[:roundCount-1]...), fleet.rounds[roundCount-1]
-	fmt.Fprintf(os.Stderr, "Sending %d messages to %s...\n", len(early)+len(last), ingest.TopicLogs)
-	if err := producer.Send(ctx, early...); err != nil {
+	fmt.Fprintf(os.Stderr, "Sending %d messages to %s...\n", roundCount*simulatedHosts+len(captureHosts), ingest.TopicLogs)
+	for number := range roundCount {
+		if number == roundCount-1 {
+			if err := pause(ctx, attestWithin+50*time.Millisecond); err != nil {
+				return nil, err
+			}
+		}
+		if err := sendRound(ctx, link, fleet, number); err != nil {
+			return nil, err
+		}
+	}
+	if err := link.awaitProcessor(ctx); err != nil {
 		return nil, err
 	}
-	if err := pause(ctx, attestWithin+50*time.Millisecond); err != nil {
-		return nil, err
-	}
-	if err := producer.Send(ctx, last...); err != nil {
-		return nil, err
-	}
+	err = readNew(ctx, link, ingest.TopicAnomalies, func(a verify.Anomaly) { anomalies = append(anomalies, a) })
+	return anomalies, err
+}
 
-	transport := d.Cluster.Transport()
-	defer transport.CloseIdleConnections()
-	client := &kafka.Client{Addr: kafka.TCP(d.Cluster.Brokers...), Transport: transport}
-	// Offsets are committed last of all, so they say that the rows and the anomalies are out.
-	if err := awaitCommits(ctx, client, len(early)+len(last)); err != nil {
-		return nil, fmt.Errorf("waiting for the processor: %w", err)
+// sendRound has the simulated hosts quote over the newest beacon, as agents do.
+func sendRound(ctx context.Context, link *link, fleet *fleet, number int) error {
+	beacon, err := link.newestBeacon(ctx)
+	if err != nil {
+		return fmt.Errorf("waiting for a beacon: %w", err)
 	}
-	return readAnomalyTopic(ctx, client)
+	fleet.simulated.SetBeacon(beacon)
+	return link.send(ctx, fleet.round(number)...)
+}
+
+// keepReporting sends a round now and then until ctx ends, since trust runs out without fresh quotes.
+func keepReporting(ctx context.Context, link *link, fleet *fleet) (err error) {
+	for number := roundCount; err == nil; number++ {
+		if err = pause(ctx, quoteInterval); err == nil {
+			err = sendRound(ctx, link, fleet, number)
+		}
+	}
+	return err
 }
 
 func pause(ctx context.Context, d time.Duration) error {
@@ -59,53 +67,14 @@ func pause(ctx context.Context, d time.Duration) error {
 	}
 }
 
-func awaitCommits(ctx context.Context, client *kafka.Client, messages int) error {
-	partitions := make([]int, partitionCount)
-	for i := range partitions {
-		partitions[i] = i
-	}
+// poll calls done until it says so or fails.
+func poll(ctx context.Context, done func() (bool, error)) error {
 	for {
-		response, err := client.OffsetFetch(ctx, &kafka.OffsetFetchRequest{GroupID: group, Topics: map[string][]int{ingest.TopicLogs: partitions}})
-		if err != nil {
+		if ok, err := done(); ok || err != nil {
 			return err
-		}
-		var committed int64
-		for _, p := range response.Topics[ingest.TopicLogs] {
-			committed += max(p.CommittedOffset, 0)
-		}
-		if committed >= int64(messages) {
-			return nil
 		}
 		if err := pause(ctx, 20*time.Millisecond); err != nil {
 			return err
-		}
-	}
-}
-
-// readAnomalyTopic reads to the present end of the topic's one partition.
-func readAnomalyTopic(ctx context.Context, client *kafka.Client) ([]verify.Anomaly, error) {
-	var anomalies []verify.Anomaly
-	for {
-		next := int64(len(anomalies))
-		response, err := client.Fetch(ctx, &kafka.FetchRequest{Topic: ingest.TopicAnomalies, Offset: next, MaxBytes: 1 << 20, MaxWait: time.Millisecond})
-		if err == nil {
-			err = response.Error
-		}
-		if err != nil || next >= response.HighWatermark {
-			return anomalies, err
-		}
-		for {
-			record, err := response.Records.ReadRecord()
-			if errors.Is(err, io.EOF) {
-				break
-			} else if err != nil {
-				return nil, err
-			}
-			var a verify.Anomaly
-			if err := json.NewDecoder(record.Value).Decode(&a); err != nil {
-				return nil, err
-			}
-			anomalies = append(anomalies, a)
 		}
 	}
 }
