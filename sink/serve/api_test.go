@@ -74,6 +74,7 @@ func TestWithAFleet(t *testing.T) {
 	t.Run("the client", s.testClient)
 	t.Run("the description", s.testDescription)
 	t.Run("status", s.testStatus)
+	t.Run("several addresses", s.testSeveralAddresses)
 	t.Run("outages", s.testOutages)
 }
 
@@ -244,6 +245,19 @@ func (s *site) testClient(t *testing.T) {
 		_, err := jwt.Parse(oldToken, s.publishedKey(t), jwt.WithoutClaimsValidation())
 		return err != nil
 	})
+}
+
+func (s *site) testSeveralAddresses(t *testing.T) {
+	empty := servers.StartClickHouse(t, servers.ClickHouseOptions{Proxy: true, Grants: "GRANT SELECT ON imaflow.* TO imaflow_analyst;"})
+	first, err := url.Parse(empty.DSN)
+	must(t, err)
+	both := strings.Replace(s.reader, "@", "@"+first.Host+",", 1)
+	start(t, both, serve.Config{Timeout: time.Minute}).get(t, verdictOf("good")).want(t, http.StatusOK)
+
+	empty.Proxy.Delay(time.Hour)
+	defer empty.Proxy.Heal()
+	impatient := start(t, both, serve.Config{Timeout: 500 * time.Millisecond})
+	servers.Await(t, "the server that hangs is passed over", func() bool { return impatient.get(t, verdictOf("good")).status == http.StatusOK })
 }
 
 func (s *site) testOutages(t *testing.T) {

@@ -3,26 +3,31 @@
 package reader
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
-	"time"
+	"sync/atomic"
 
 	"github.com/ClickHouse/clickhouse-go/v2"
 	"github.com/ClickHouse/clickhouse-go/v2/lib/driver"
 
 	"github.com/imaflow/imaflow/sink/internal/dsn"
-	"github.com/imaflow/imaflow/sink/internal/placement"
 )
 
-// surveyTimeout is how long a new connection waits for the slowest of a DSN's addresses.
-const surveyTimeout = 2 * time.Second
-
-// DB is a pool of connections that dial when they are needed. It is safe for concurrent use.
+// DB has a pool of connections for each address of a DSN. They dial when they are needed. It is safe
+// for concurrent use.
 type DB struct {
-	conn driver.Conn
+	pools []pool
+	// preferred is the pool to try first. It moves on when that fails: a server may be down, or where
+	// the addresses are separate servers, not be the one with the tables.
+	preferred atomic.Int32
+}
+
+type pool struct {
+	driver.Conn
 	name string
 }
 
@@ -32,33 +37,31 @@ type Params map[string]string
 // The server reads a parameter as a field of tab-separated text.
 var escapeParam = strings.NewReplacer(`\`, `\\`, "\t", `\t`, "\n", `\n`, "\r", `\r`, "\x00", `\0`)
 
-// Open returns a pool that runs at most so many queries at once; others wait. It does not connect.
+// Open returns a DB that runs at most so many queries at once on a server; others wait. It does not connect.
 func Open(options *clickhouse.Options, connections int) (*DB, error) {
-	pool := *options
-	pool.MaxOpenConns, pool.MaxIdleConns = connections, connections
-	if len(pool.Addr) > 1 {
-		pool.DialStrategy = dialHomeFirst
+	db := new(DB)
+	for _, address := range options.Addr {
+		one := *options
+		one.Addr, one.MaxOpenConns, one.MaxIdleConns = []string{address}, connections, connections
+		conn, err := clickhouse.Open(&one)
+		if err != nil {
+			return nil, errors.Join(fmt.Errorf("ClickHouse %s: %w", dsn.Describe(&one), err), db.Close())
+		}
+		db.pools = append(db.pools, pool{conn, dsn.Describe(&one)})
 	}
-	conn, err := clickhouse.Open(&pool)
-	if err != nil {
-		return nil, fmt.Errorf("ClickHouse %s: %w", dsn.Describe(options), err)
+	if len(db.pools) == 0 {
+		return nil, errors.New("the ClickHouse DSN has no address")
 	}
-	return &DB{conn: conn, name: dsn.Describe(options)}, nil
-}
-
-// dialHomeFirst dials a server that has the tables: where the addresses are separate servers, only one does.
-func dialHomeFirst(ctx context.Context, _ int, options *clickhouse.Options, dial clickhouse.Dial) (clickhouse.DialResult, error) {
-	surveying, cancel := context.WithTimeout(ctx, surveyTimeout)
-	defer cancel()
-	servers, err := placement.Survey(surveying, dsn.NewConn(options))
-	if err != nil {
-		return clickhouse.DialResult{}, err
-	}
-	return dial(ctx, servers.Home().Address, options)
+	return db, nil
 }
 
 // Close drops the connections.
-func (db *DB) Close() error { return db.conn.Close() }
+func (db *DB) Close() (err error) {
+	for _, p := range db.pools {
+		err = errors.Join(err, p.Close())
+	}
+	return err
+}
 
 // Select returns a query's rows, with each column in the field of T that has its name as the tag `ch`.
 // It returns as soon as ctx ends, and never part of an answer.
@@ -68,18 +71,38 @@ func Select[T any](ctx context.Context, db *DB, sql string, params Params) ([]T,
 
 // Collect is Select with a function that scans each row, which is faster for long answers.
 func Collect[T any](ctx context.Context, db *DB, sql string, params Params, scan func(driver.Rows, *T) error) ([]T, error) {
-	// The driver would send a deadline as a setting, which a read-only user may not change.
-	querying, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	defer cancel()
 	escaped := make(clickhouse.Parameters, len(params))
 	for name, value := range params {
 		escaped[name] = escapeParam.Replace(value)
 	}
+	var failures error
+	first, count := db.preferred.Load(), int32(len(db.pools))
+	for try := range count {
+		i := (first + try) % count
+		answer, err := collect(ctx, db.pools[i], sql, escaped, scan)
+		if err == nil {
+			return answer, nil
+		}
+		// A caller that has gone says nothing of the server.
+		if !errors.Is(ctx.Err(), context.Canceled) {
+			db.preferred.CompareAndSwap(i, (i+1)%count)
+		}
+		if failures = errors.Join(failures, err); ctx.Err() != nil {
+			break
+		}
+	}
+	return nil, failures
+}
+
+func collect[T any](ctx context.Context, p pool, sql string, params clickhouse.Parameters, scan func(driver.Rows, *T) error) ([]T, error) {
+	// The driver would send a deadline as a setting, which a read-only user may not change.
+	querying, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
 	var answer []T
 	done := make(chan error, 1)
 	// Apart, because the driver does not heed its context in every wait for a server that hangs.
 	go func() {
-		rows, err := db.conn.Query(clickhouse.Context(querying, clickhouse.WithParameters(escaped)), sql)
+		rows, err := p.Query(clickhouse.Context(querying, clickhouse.WithParameters(params)), sql)
 		if err != nil {
 			done <- err
 			return
@@ -93,15 +116,15 @@ func Collect[T any](ctx context.Context, db *DB, sql string, params Params, scan
 			answer = append(answer, row)
 			err = scan(rows, &answer[len(answer)-1])
 		}
-		done <- errors.Join(err, rows.Close())
+		done <- errors.Join(err, cmp.Or(rows.Close(), rows.Err()))
 	}()
 	select {
 	case err := <-done:
 		if err != nil {
-			return nil, fmt.Errorf("ClickHouse %s: %w%s", db.name, err, dsn.Advice(err))
+			return nil, fmt.Errorf("ClickHouse %s: %w%s", p.name, err, dsn.Advice(err))
 		}
 		return answer, nil
 	case <-ctx.Done():
-		return nil, fmt.Errorf("ClickHouse %s did not answer in time: %w", db.name, context.Cause(ctx))
+		return nil, fmt.Errorf("ClickHouse %s did not answer in time: %w", p.name, context.Cause(ctx))
 	}
 }
