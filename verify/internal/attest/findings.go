@@ -41,6 +41,8 @@ func (v *Visit) entryFor(c *anomaly.Cause) finding.Entry {
 		e.Basis, e.Stream, e.PCRs, e.Boot = finding.Attested, s.id, 1<<c.PCR, v.Host.boot()
 	case onRecord:
 		e.Basis, e.Stream, e.PCRs = finding.Unquoted, s.id, 1<<c.PCR
+	case c.Kind == anomaly.QuoteInvalid, c.Kind == anomaly.MalformedBatch:
+		// These are about a message, whoever reports them.
 	case c.Kind == anomaly.TemplateRelabelled || v.appraiser != 0:
 		e.Basis, e.Stream = finding.InLog, s.id
 	}
@@ -60,6 +62,11 @@ func (v *Visit) Settle(ask func(*finding.Case, *finding.Entry) finding.Outcome) 
 
 // Holds reports whether an entry was raised in this stream.
 func (s *Stream) Holds(e *finding.Entry) bool { return e.Stream == s.id }
+
+// ShowsRebootSince reports whether the quote is fresh, and of a later boot than an entry.
+func (p *Proof) ShowsRebootSince(e *finding.Entry) bool {
+	return p.madeAfter != 0 && p.Quote.visit.Host.boot().After(e.Boot)
+}
 
 // believe takes away the findings that an accepted quote shows to be over. It comes after the
 // appraisers, so that a cause that the quoted records repeat stays open.

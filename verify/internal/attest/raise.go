@@ -17,9 +17,9 @@ func (v *Visit) Raise(c anomaly.Cause) {
 		return
 	}
 	c.Severity = cmp.Or(c.Severity, c.Kind.Severity())
-	noted, opens := h.Findings.Note(h.id, finding.Subject{Device: c.Device, Rule: c.Rule}, v.entryFor(&c), c.Restates)
+	noted, news := h.Findings.Note(h.id, finding.Subject{Device: c.Device, Rule: c.Rule}, v.entryFor(&c), c.Restates)
 	// The release that a host was carried over from has told of what it would repeat.
-	if !c.Quiet || opens && !h.trust.carriedOver {
+	if !c.Quiet && news != finding.Restated || news == finding.Opens && !h.trust.carriedOver {
 		v.announce(&c, noted)
 	}
 }

@@ -94,7 +94,7 @@ type Assurance struct {
 func (h *Host) Assurance() Assurance {
 	t := &h.trust
 	return Assurance{
-		Doubt: h.doubt(), Until: millis.Earliest(t.vouchedUntil, h.deadline), ShownUntil: t.shownUntil,
+		Doubt: h.doubt(), Until: t.vouchedUntil, ShownUntil: t.shownUntil,
 		Judged: t.judged, Waiting: t.waiting, Basis: t.policy ^ t.standing, Unpinned: h.unpinned, Stranger: h.unheard() && h.expected == 0,
 	}
 }

@@ -1,6 +1,9 @@
 package finding
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
+
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/millis"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
@@ -31,8 +34,8 @@ type Boot struct {
 	Resets uint32
 }
 
-// after compares by difference, since a TPM may add a secret constant to its counters.
-func (b Boot) after(other Boot) bool {
+// After compares by difference, since a TPM may add a secret constant to its counters.
+func (b Boot) After(other Boot) bool {
 	return b.Signer != other.Signer || int32(b.Resets-other.Resets) > 0
 }
 
@@ -91,13 +94,18 @@ func (e *Entry) sharesFate(other *Entry) bool {
 
 // absorb makes e stand for an entry that shares its fate too. Neither can then be judged again.
 func (e *Entry) absorb(other *Entry) {
-	const oddMultiplier = 0x9e3779b97f4a7c15
-	e.Evidence = e.Evidence*oddMultiplier + other.Evidence
+	e.Evidence = mix(e.Evidence, other.Evidence)
 	e.Record, e.PCRs, e.Seen = min(e.Record, other.Record), e.PCRs|other.PCRs, max(e.Seen, other.Seen)
 	e.Kept, e.Merged, e.Gone = nil, true, false
-	if other.Boot.after(e.Boot) {
+	if other.Boot.After(e.Boot) {
 		e.Boot = other.Boot
 	}
+}
+
+// mix makes one piece of evidence of two. A host must not be able to find others that lead back to what was waived.
+func mix(a, b uint64) uint64 {
+	sum := sha256.Sum256(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, a), b))
+	return binary.BigEndian.Uint64(sum[:])
 }
 
 // entryOverhead is about what an entry or a finding takes besides its text.

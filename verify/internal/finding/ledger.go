@@ -6,6 +6,7 @@ package finding
 import (
 	"bytes"
 	"crypto/sha256"
+	"encoding/binary"
 	"encoding/hex"
 	"fmt"
 	"slices"
@@ -18,7 +19,7 @@ const (
 	// A host can name any number of devices. It may have this many findings about them of each
 	// sort: lasting, serious and lesser. So a flood of one sort hides no other.
 	maxOfASort = 64
-	// maxEntries is how many entries a finding keeps apart. Further ones are merged.
+	// maxEntries is how many entries that share their fate a finding keeps apart. Further ones are merged.
 	maxEntries = 8
 	// maxKept bounds the bytes that a host's entries keep for judging again.
 	maxKept = 128 << 10
@@ -90,13 +91,27 @@ type Ledger struct {
 // Empty reports whether there is no finding.
 func (l *Ledger) Empty() bool { return len(l.cases) == 0 }
 
-// Note adds evidence, and reports whether that opens the finding. With restates, it adds none
+// News is what a piece of evidence means for its finding.
+type News uint8
+
+const (
+	// Adds means that the finding was there, and stays as it was.
+	Adds News = iota
+	// Restated means that it had the same thing found already.
+	Restated
+	// Opens means that the finding is open, and was not before.
+	Opens
+)
+
+// Note adds evidence. With restates, it adds none
 // to a finding that already has the same thing found in the same stream.
-func (l *Ledger) Note(host string, subject Subject, e Entry, restates bool) (c *Case, opens bool) {
+func (l *Ledger) Note(host string, subject Subject, e Entry, restates bool) (c *Case, news News) {
 	e.Message, e.Found, e.Wanted = clip(e.Message, maxMessage), clip(e.Found, maxText), clip(e.Wanted, maxText)
 	c = l.caseFor(host, subject, &e)
 	if c.Rest {
-		e.Kept, e.Merged = nil, true
+		// The same thing found on another device is other evidence.
+		own := identify(host, e.Kind.String(), subject)
+		e.Kept, e.Merged, e.Evidence = nil, true, mix(e.Evidence, binary.BigEndian.Uint64(own[:]))
 		if e.Basis == Lasting {
 			// Its owner cannot find it here to end it.
 			e.Basis = Attested
@@ -105,14 +120,18 @@ func (l *Ledger) Note(host string, subject Subject, e Entry, restates bool) (c *
 	if len(e.Kept) > 0 && l.keptBytes()+len(e.Kept) > maxKept {
 		e.Kept = nil
 	}
-	if !restates || !slices.ContainsFunc(c.entries, func(old Entry) bool {
+	if restates && slices.ContainsFunc(c.entries, func(old Entry) bool {
 		return old.sharesFate(&e) && old.Found == e.Found && !old.Merged
 	}) {
+		news = Restated
+	} else {
 		c.add(&e)
 	}
-	opens = c.state != Open && !c.announced && l.Terms.stateOf(c, e.Seen) != Resolved && (c.state == "" || l.Terms.waiverFor(c, e.Seen) == nil)
-	c.announced = c.announced || opens
-	return c, opens
+	opens := c.state != Open && !c.announced && l.Terms.stateOf(c, e.Seen) != Resolved && (c.state == "" || l.Terms.waiverFor(c, e.Seen) == nil)
+	if opens {
+		c.announced, news = true, Opens
+	}
+	return c, news
 }
 
 func (l *Ledger) caseFor(host string, subject Subject, e *Entry) *Case {
@@ -186,6 +205,9 @@ func (c *Case) add(e *Entry) {
 		if old.sharesFate(e) {
 			c.changed = c.changed || old.Gone && !e.Gone
 			old.Seen, old.Gone, old.PCRs = max(old.Seen, e.Seen), old.Gone && e.Gone, old.PCRs|e.PCRs
+			if e.Boot.After(old.Boot) {
+				old.Boot = e.Boot
+			}
 			if !bytes.Equal(old.Kept, e.Kept) {
 				// Judging one of them again would say nothing of the other.
 				old.Kept = nil
@@ -194,8 +216,12 @@ func (c *Case) add(e *Entry) {
 		}
 	}
 	c.changed = true
-	for i := len(c.entries) - 1; len(c.entries) >= maxEntries && i >= 0; i-- {
-		if c.entries[i].sharesFate(e) {
+	alike := 0
+	for i := range c.entries {
+		if !c.entries[i].sharesFate(e) {
+			continue
+		}
+		if alike++; alike == maxEntries {
 			c.entries[i].absorb(e)
 			return
 		}

@@ -132,7 +132,7 @@ func (l *Ledger) Vouch(v Vouching, refuted func(stream uint64)) (wantsResend boo
 			switch {
 			case e.Basis == Lasting:
 			case e.Basis == Attested:
-				goes = e.Stream != v.Stream && v.Boot.after(e.Boot)
+				goes = e.Stream != v.Stream && v.Boot.After(e.Boot)
 			case e.Seen >= v.After:
 			case e.Basis != Claimed && e.Stream == v.Stream:
 				wantsResend = wantsResend || e.Serious()

@@ -29,15 +29,18 @@ func New(devices Devices) *Appraiser { return &Appraiser{reviewer: reviewer{devi
 // Begin implements attest.Appraiser.
 func (a *Appraiser) Begin(v *attest.Visit) bool {
 	a.signer = nil
-	return v.Batch.Live != nil
+	return v.Batch.Live != nil || !v.Host.Findings.Empty()
 }
 
 // Attested lets the batch's report count. A quote is accepted only once, so no report can be replayed.
-func (a *Appraiser) Attested(_ *attest.Visit, proof *attest.Proof) { a.signer = proof.Quote.Key }
+func (a *Appraiser) Attested(v *attest.Visit, proof *attest.Proof) {
+	a.signer = proof.Quote.Key
+	endEarlierBoots(v, proof)
+}
 
 // End compares the report with the log, now that all the batch's records are applied.
 func (a *Appraiser) End(v *attest.Visit) {
-	if a.signer == nil {
+	if a.signer == nil || v.Batch.Live == nil {
 		return
 	}
 	report, m := a.open(v), memoryOf(v.Stream)

@@ -78,7 +78,7 @@ func causeOf(f *policy.Finding) anomaly.Cause {
 	if f.Rule != "" {
 		details["rule"] = f.Rule
 	}
-	// No copy of the log can disprove it: only a later report ends it.
+	// No copy of the log can disprove it: only a later report or a reboot ends it.
 	return anomaly.Cause{
 		Kind: kind, Severity: anomaly.Severity(f.Severity), Device: f.Device, Message: f.Message, Details: details,
 		Which: source + "\x00" + f.Found, Lasts: true,
