@@ -47,3 +47,12 @@ func (p *processor) followActions(ctx, background context.Context, tasks *sync.W
 	tasks.Go(func() { p.standings.Follow(background, source, p.health) })
 	return nil
 }
+
+// catchUpWithActions keeps a new owner from undoing what the last one has applied. It gives up only when ctx ends.
+func (p *processor) catchUpWithActions(ctx context.Context) {
+	if source, ok := p.Store.(standing.Source); ok {
+		reading := p.health.Task("read actions")
+		defer reading.End()
+		_ = reading.Retry(ctx, health.StoreTimeout, func(ctx context.Context) error { return p.standings.Read(ctx, source) })
+	}
+}

@@ -49,6 +49,7 @@ func (p *processor) startVerdicts(ctx context.Context, tasks *sync.WaitGroup) {
 
 // startSweeps returns each worker's mailbox, which is nil if the store keeps no verdicts.
 func (s *session) startSweeps(ctx context.Context, tasks *sync.WaitGroup) []*sweep.Mailbox {
+	s.catchUpWithActions(ctx)
 	boxes := make([]*sweep.Mailbox, s.workers)
 	if s.verdicts.store == nil || s.workers == 0 {
 		return boxes

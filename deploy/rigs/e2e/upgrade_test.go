@@ -54,22 +54,29 @@ type upgrade struct {
 	captures []capture
 	// The first keeps the released agent running. The second is given the current one.
 	keepsAgent, upgradesAgent agentHost
+	// breached had a weak cipher for a while, which only its stored anomaly still shows.
+	breached agentHost
 }
 
 func TestUpgradeFromTheRelease(t *testing.T) {
 	t.Run("with every right", func(t *testing.T) {
 		dsn := servers.ClickHouse(t)
-		testUpgrade(t, dsn, dsn)
+		testUpgrade(t, dsn, dsn).wantVerdictsCarriedOver(t)
 	})
 	t.Run("under the released grants", func(t *testing.T) {
 		grants := must(os.ReadFile(filepath.Join(servers.Released(t), "deploy", "clickhouse", "grants.sql")))
 		database := servers.StartClickHouse(t, servers.ClickHouseOptions{Grants: string(grants)})
-		testUpgrade(t, database.As("imaflow_processor"), database.As("imaflow_analyst"))
+		u := testUpgrade(t, database.As("imaflow_processor"), database.As("imaflow_analyst"))
+		// What was found meanwhile is in the checkpoints, and shows once the grants are there.
+		u.processor.stop(t)
+		u.database = []string{"--clickhouse", database.DSN}
+		current.startProcessor(t, u.site)
+		u.wantVerdictsCarriedOver(t)
 	})
 }
 
-func testUpgrade(t *testing.T, processorDSN, analystDSN string) {
-	u := upgrade{
+func testUpgrade(t *testing.T, processorDSN, analystDSN string) *upgrade {
+	u := &upgrade{
 		site:    newSite(t, servers.StartKafka(t, servers.KafkaOptions{}), "--clickhouse", processorDSN),
 		analyst: newSite(t, nil, "--clickhouse", analystDSN), captures: quotedCaptures(t),
 	}
@@ -103,6 +110,7 @@ func testUpgrade(t *testing.T, processorDSN, analystDSN string) {
 		t.Errorf("generations: %s", generations)
 	}
 	u.wantDevicesRemembered(t)
+	return u
 }
 
 // runRelease leaves each capture at its middle, where most have records that no quote covers yet.
@@ -116,6 +124,10 @@ func (u *upgrade) runRelease(t *testing.T) {
 	u.upgradesAgent = enrolAgentHost(t, released, u.site, "agent-upgraded")
 	startDaemon(t, released(t, "imaflow-agent"), u.keepsAgent.arguments("--poll-interval=100ms", "--control-interval=200ms")...)
 	released.output(t, "imaflow-agent", u.upgradesAgent.arguments("--once")...)
+	u.breached = enrolAgentHost(t, released, u.site, "agent-breached")
+	u.breached.activate(volume{"data", 0}, crypt("aes-ecb"))
+	u.breached.activate(volume{"data", 0}, crypt("serpent-xts-plain64"))
+	released.output(t, "imaflow-agent", u.breached.arguments("--once")...)
 	u.keepsAgent.awaitAttested(t, u.site)
 	u.settle(t)
 	u.processor.stop(t)
@@ -211,4 +223,23 @@ func (u *upgrade) wantDevicesRemembered(t *testing.T) {
 	if found := u.alerts(t)[h.id]; len(found.ofKind("protection_removed")) != 1 {
 		t.Errorf("replacing crypt by linear gives %+v", found)
 	}
+}
+
+func (u *upgrade) wantVerdictsCarriedOver(t *testing.T) {
+	await := func(h agentHost, want string) {
+		t.Helper()
+		u.processor.await(t, h.id+" is "+want, func() bool {
+			return strings.Contains(u.query(t, "--json", "SELECT verdict FROM verdicts WHERE host = '"+h.id+"'"), `"`+want+`"`)
+		})
+	}
+	// It has sent nothing since the upgrade.
+	await(u.breached, "untrusted")
+	current.output(t, "imaflow-agent", u.breached.arguments("--once")...)
+	u.settle(t)
+	await(u.breached, "untrusted")
+	if found := u.alerts(t)[u.breached.id]; len(found.ofKind("weak_cipher")) != 1 {
+		t.Errorf("the carried-over breach has the anomalies %+v", found)
+	}
+	u.keepsAgent.activate(volume{"last", 3}, strongCrypt)
+	await(u.keepsAgent, "trusted")
 }

@@ -56,6 +56,7 @@ func compareWithUndisturbed(t *testing.T, load *workload, disturb func(*testing.
 		// Each host's last message is then the same in both runs.
 		r.send(load.next())
 		r.catchUp()
+		r.awaitPublished()
 		r.stopAll()
 		got = r.results()
 	}) {
@@ -64,8 +65,17 @@ func compareWithUndisturbed(t *testing.T, load *workload, disturb func(*testing.
 	if !t.Run("undisturbed", func(t *testing.T) {
 		r := newRig(t, load.keys)
 		r.start("--workers", "1")
-		r.send(slices.Concat(load.rounds...))
+		from := 0
+		for _, before := range slices.Sorted(maps.Keys(load.changes)) {
+			r.send(slices.Concat(load.rounds[from:before]...))
+			for _, c := range load.changes[before] {
+				r.apply(c, func() {})
+			}
+			from = before
+		}
+		r.send(slices.Concat(load.rounds[from:]...))
 		r.catchUp()
+		r.awaitPublished()
 		r.stopAll()
 		want = r.results()
 		checkAgainstFleet(r, load, want)
@@ -82,12 +92,13 @@ func compareWithUndisturbed(t *testing.T, load *workload, disturb func(*testing.
 // cannot agree by both being empty or both being wrong.
 func checkAgainstFleet(r *rig, load *workload, results map[string][]string) {
 	t := r.t
-	for _, view := range []string{"dm_events", "dm_targets", "devices", "hosts", "anomalies", "measurements"} {
+	for _, view := range []string{"dm_events", "dm_targets", "devices", "hosts", "anomalies", "measurements", "verdicts", "findings"} {
 		if len(results["view "+strconv.Quote(view)]) == 0 {
 			t.Errorf("the view %s is empty", view)
 		}
 	}
-	const honest = "NOT startsWith(host, 'rogue-') AND host != '" + garbler + "'"
+	r.checkVerdicts(load)
+	const honest = "details['rule'] != '" + strictRule + "' AND NOT startsWith(host, 'rogue-') AND host != '" + garbler + "'"
 	expectRows(t, "alarms on honest hosts", r.query("SELECT host, kind, message FROM anomalies WHERE severity != 'info' AND "+honest), nil)
 
 	var lengths []string

@@ -52,6 +52,10 @@ func faults() []fault {
 		{"overlapping batches", func(s *storm) { s.send(s.load.nextOverlapping()) }},
 		{"kill -9 at publishing anomalies", func(s *storm) { s.killAt(s.kafka.Proxy, producesTo(ingest.TopicAnomalies)) }},
 		{"kill -9 at publishing rejections", func(s *storm) { s.killAt(s.kafka.Proxy, producesTo(ingest.TopicRejected)) }},
+		{"kill -9 at publishing verdicts", func(s *storm) { s.killAt(s.kafka.Proxy, producesTo(ingest.TopicVerdicts)) }},
+		{"policy changed, then kill -9", (*storm).changePolicy},
+		{"a waiver given, then kill -9", func(s *storm) { s.waiveOne() }},
+		{"a waiver ended, then kill -9", (*storm).endWaiver},
 		// Each commit starts by finding the group's coordinator.
 		{"kill -9 before the commit", func(s *storm) { s.killAt(s.kafka.Proxy, asks(kmsg.FindCoordinator)) }},
 		{"kill -9 at the commit", func(s *storm) { s.killAt(s.kafka.Proxy, asks(kmsg.OffsetCommit)) }},
@@ -63,7 +67,7 @@ func faults() []fault {
 }
 
 // tables are in the order of a flush.
-var tables = []string{"event_rows", "measurement_rows", "device_rows", "watermark_rows", "anomaly_rows", "host_rows"}
+var tables = []string{"event_rows", "measurement_rows", "device_rows", "watermark_rows", "anomaly_rows", "verdict_rows", "host_rows"}
 
 type matcher = func(request []byte) bool
 

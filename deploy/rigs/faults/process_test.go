@@ -31,13 +31,17 @@ func (r *rig) start(flags ...string) *process {
 	t := r.t
 	t.Helper()
 	p := &process{t: t, log: filepath.Join(t.TempDir(), "log"), exited: make(chan struct{})}
+	if r.policyFile == "" {
+		r.policyFile = filepath.Join(t.TempDir(), "policy.yaml")
+		r.writePolicy(lenientPolicy)
+	}
 	log, err := os.Create(p.log)
 	check(t, err)
 	defer func() { check(t, log.Close()) }()
 	p.command = exec.Command(servers.Binary(t, "imaflow"), slices.Concat([]string{
 		"run", "--brokers", cmp.Or(r.brokers, r.kafka.Brokers), "--clickhouse", r.clickhouse.DSN, "--keys", r.keys, "--group", group,
 		"--store-measurements", "--session-timeout", sessionTimeout.String(), "--flush-interval", "100ms",
-		"--silent-after", "0", "--attest-within", "0",
+		"--silent-after", "0", "--attest-within", "0", "--policy", r.policyFile, "--trust-plain-nonces", "--verdict-ttl", "24h",
 	}, flags)...)
 	p.command.Stderr = log
 	check(t, p.command.Start())

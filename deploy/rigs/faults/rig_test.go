@@ -3,6 +3,7 @@
 package faults_test
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -30,6 +31,8 @@ const (
 type rig struct {
 	t    *testing.T
 	keys string
+	// policyFile is made when the first processor starts.
+	policyFile string
 	// brokers, if set, is what processors are given in place of kafka's address.
 	brokers    string
 	kafka      *servers.Broker
@@ -171,7 +174,7 @@ func (r *rig) stopAll() {
 // readTopic returns all of a topic of one partition. It finds the end by adding a last message.
 func (r *rig) readTopic(topic string) []*kgo.Record {
 	r.t.Helper()
-	last := &kgo.Record{Topic: topic}
+	last := &kgo.Record{Topic: topic, Key: []byte("end of the topic")}
 	check(r.t, r.client.ProduceSync(r.context(), last).FirstErr())
 	consumer := r.kafka.Client(kgo.ConsumeTopics(topic))
 	defer consumer.Close()
@@ -204,7 +207,7 @@ func (r *rig) results() map[string][]string {
 	r.t.Helper()
 	results := make(map[string][]string)
 	for _, view := range r.query("SELECT name FROM system.tables WHERE database = currentDatabase() AND engine = 'View'") {
-		results["view "+view] = r.query("SELECT * EXCEPT (kafka_partition, kafka_offset, stream) FROM " + view)
+		results["view "+view] = r.query("SELECT " + cmp.Or(columnsToCompare[view], "* EXCEPT (kafka_partition, kafka_offset, stream)") + " FROM " + view)
 	}
 	var ids, rejected []string
 	for _, record := range r.readTopic(ingest.TopicAnomalies) {

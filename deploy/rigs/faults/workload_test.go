@@ -41,6 +41,9 @@ type workload struct {
 	// planted is what must be found, and logged how long each host's current log is.
 	planted map[finding]bool
 	logged  map[string]uint64
+	// changes holds those made before each round, and strict is which policy the last has left.
+	changes map[int][]change
+	strict  bool
 }
 
 // garbler sends a message that cannot be used in every round.
@@ -49,7 +52,7 @@ const garbler = "garbler"
 func newWorkload(t *testing.T, seed uint64) *workload {
 	w := &workload{
 		random: rand.New(rand.NewPCG(seed, 1)), keys: t.TempDir(),
-		planted: make(map[finding]bool), logged: make(map[string]uint64),
+		planted: make(map[finding]bool), logged: make(map[string]uint64), changes: make(map[int][]change),
 	}
 	for _, config := range []bench.Config{
 		{Prefix: "churn-", Hosts: 16, Batch: 8, QuoteEvery: 2, Devices: 6},

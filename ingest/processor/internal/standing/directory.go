@@ -48,11 +48,13 @@ func (d *Directory) Load() *Book {
 
 // Read takes the decisions that the source has now.
 func (d *Directory) Read(ctx context.Context, source Source) error {
-	decisions, err := source.Decisions(ctx, d.decisions.Load())
-	if err == nil {
-		d.decisions.Store(decisions)
+	for {
+		// Of two reads at once, the older must not come last.
+		last := d.decisions.Load()
+		if decisions, err := source.Decisions(ctx, last); err != nil || d.decisions.CompareAndSwap(last, decisions) {
+			return err
+		}
 	}
-	return err
 }
 
 // Follow reads again and again until ctx ends.
