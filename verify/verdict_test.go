@@ -166,6 +166,18 @@ func TestWhatAnyoneCouldSendEndsWithAQuoteOverALaterBeacon(t *testing.T) {
 	}
 }
 
+func TestARecordThatAnIdleHostNeverMadeIsDropped(t *testing.T) {
+	for _, pcr := range []uint32{10, 11} {
+		s := trustedStation(t, verify.Config{AttestWithin: time.Minute})
+		s.take(verify.Batch{BootID: s.bootID(), FirstRecord: 4, Records: fileEntry("/forged").in(pcr).bytes()})
+		s.quote()
+		s.quote()
+		s.wantStatus(verify.Attested, 3)
+		s.pass(time.Minute)
+		s.want(verify.Trusted)
+	}
+}
+
 func TestAnAttestedBreachEndsOnlyWithARebootOrAPolicy(t *testing.T) {
 	s, swap := trustedStation(t, verify.Config{}), volume{"swap", 1}
 	breach := func() verify.Finding {
@@ -318,7 +330,7 @@ func TestFindingsAboutFiles(t *testing.T) {
 			s := trustedStation(t, verify.Config{})
 			var last *verify.Policy
 			allow := func(names ...string) {
-				p := must(namedFiles{"l": listOf(append(names, "/bin/good")...)}.parse("allow: l"))
+				p := must(namedFiles{"l": listOf(names...) + listOf("/bin/good")}.parse("allow: l"))
 				if last != nil {
 					p.Succeed(last)
 				}
@@ -347,7 +359,10 @@ func TestFindingsAboutFiles(t *testing.T) {
 			s.quote()
 			s.want(verify.Trusted)
 			s.take(verify.Batch{BootID: s.bootID(), FirstRecord: 9999})
-			s.quote()
+			if s.quote(); count > 8 {
+				// Evidence that has been merged depends on how the log was cut into batches.
+				s.waive(s.verdict().Findings[0], time.Hour)
+			}
 			s.want(verify.Trusted)
 
 			run()

@@ -72,6 +72,10 @@ func (p *Proof) ShowsRebootSince(e *finding.Entry) bool {
 // appraisers, so that a cause that the quoted records repeat stays open.
 func (v *Visit) believe(proof *Proof) {
 	h, s := v.Host, v.Stream
+	// A quote covers every record that the host had made by then. Any other would wait for ever.
+	if h.waitingSince != 0 && h.waitingSince < proof.madeAfter && !s.Covered() && (proof.Fresh || h.overdue) {
+		s.resendWanted = true
+	}
 	if h.Findings.Empty() {
 		return
 	}
