@@ -94,8 +94,8 @@ func readDecisions(ctx context.Context, conn *native.Conn, stamp string) (*Decis
 					delete(d.Approved, id)
 				case actionApprove:
 					s.RetiredAt = time.Time{}
-					if sum, err := hex.DecodeString(ek.Row(i)); err == nil && len(sum) == sha256.Size {
-						d.Approved[id] = [sha256.Size]byte(sum)
+					if sum, ok := parseEK(ek.Row(i)); ok {
+						d.Approved[id] = sum
 					}
 				}
 				d.Standings[id] = s
@@ -103,6 +103,15 @@ func readDecisions(ctx context.Context, conn *native.Conn, stamp string) (*Decis
 			return nil
 		},
 	})
+}
+
+// parseEK reads the fingerprint of an endorsement key, which is never zero.
+func parseEK(digits string) (ek [sha256.Size]byte, ok bool) {
+	sum, err := hex.DecodeString(digits)
+	if err != nil || len(sum) != len(ek) {
+		return ek, false
+	}
+	return [sha256.Size]byte(sum), [sha256.Size]byte(sum) != ek
 }
 
 // withWaiver adds a newer waiver, in place of any for the same evidence.

@@ -2,8 +2,6 @@ package sink
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"slices"
@@ -75,7 +73,7 @@ func Unpin(ctx context.Context, config Config, order Order) error {
 // It returns the fingerprint that was approved, if any.
 func Approve(ctx context.Context, config Config, order Order, ek string) (approved string, err error) {
 	approved = strings.NewReplacer("sha256:", "", ":", "", " ", "").Replace(strings.ToLower(strings.TrimSpace(ek)))
-	if sum, err := hex.DecodeString(approved); ek != "" && (err != nil || len(sum) != sha256.Size || strings.Trim(approved, "0") == "") {
+	if _, ok := parseEK(approved); ek != "" && !ok {
 		return "", fmt.Errorf("%.100q is not the 64 hex digits that `imaflow-agent key --ek` prints", ek)
 	}
 	err = order.carryOut(ctx, config, func(s *subject) (a action, err error) {
@@ -194,15 +192,12 @@ func (s *subject) finding(ctx context.Context, id string) (none verify.Finding, 
 }
 
 func (s *subject) offeredEK(ctx context.Context) (string, error) {
-	offered, err := selectTexts(ctx, s.db, "SELECT DISTINCT ek AS text FROM enrolments WHERE host = {host:String} AND state = 'pending' ORDER BY text LIMIT 20",
-		reader.Params{"host": s.Host})
+	offered, err := selectTexts(ctx, s.db, "SELECT ek AS text FROM enrolments WHERE host = {host:String} AND state = 'pending'", reader.Params{"host": s.Host})
 	switch {
 	case err != nil:
 		return "", err
 	case len(offered) == 0:
-		return "", fmt.Errorf("the host %q is neither pending nor retired, so there is nothing to approve", s.Host)
-	case len(offered) > 1:
-		return "", fmt.Errorf("several TPMs claim to be %q. Give --ek with the one that `imaflow-agent key --ek` prints on that host:\n%s", s.Host, strings.Join(offered, "\n"))
+		return "", fmt.Errorf("the host %q is neither pending nor retired. To give it a TPM, name that with --ek", s.Host)
 	}
 	return offered[0], nil
 }

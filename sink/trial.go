@@ -3,12 +3,14 @@ package sink
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/imaflow/imaflow/sink/internal/native"
 	"github.com/imaflow/imaflow/sink/internal/placement"
+	"github.com/imaflow/imaflow/sink/internal/reader"
 	"github.com/imaflow/imaflow/sink/internal/schema"
 	"github.com/imaflow/imaflow/verify"
 )
@@ -59,6 +61,9 @@ func TryPolicy(ctx context.Context, config Config, rules verify.Config, filter H
 		return nil, err
 	}
 	t := trial{engine: verify.NewEngine(rules), decisions: decisions, now: time.Now()}
+	if t.eks, err = readEnrolledKeys(ctx, config); err != nil {
+		return nil, err
+	}
 	slices.SortFunc(verdicts, func(a, b verify.Verdict) int { return cmp.Compare(a.Host, b.Host) })
 	for some := range slices.Chunk(verdicts, trialHosts) {
 		if err := t.judgeAll(ctx, store, some); errorCode(err) == codeAccessDenied {
@@ -86,6 +91,26 @@ func openToRead(ctx context.Context, config Config) (*ClickHouse, error) {
 	return c, nil
 }
 
+// readEnrolledKeys stands in for the processors' inventory, without which a review would revoke these keys.
+func readEnrolledKeys(ctx context.Context, config Config) (map[string][sha256.Size]byte, error) {
+	db, err := openReader(config)
+	if err != nil {
+		return nil, err
+	}
+	defer db.Close()
+	rows, err := reader.Select[struct {
+		Host string `ch:"host"`
+		EK   string `ch:"ek"`
+	}](ctx, db, "SELECT host, ek FROM enrolments WHERE state = 'enrolled'", nil)
+	eks := make(map[string][sha256.Size]byte, len(rows))
+	for _, row := range rows {
+		if ek, ok := parseEK(row.EK); ok {
+			eks[row.Host] = ek
+		}
+	}
+	return eks, err
+}
+
 func unusedLabels(policy *verify.Policy, verdicts []verify.Verdict) []string {
 	unused := []string{}
 	if policy == nil {
@@ -102,6 +127,7 @@ func unusedLabels(policy *verify.Policy, verdicts []verify.Verdict) []string {
 type trial struct {
 	engine    *verify.Engine
 	decisions *Decisions
+	eks       map[string][sha256.Size]byte
 	now       time.Time
 	changes   []HostChange
 }
@@ -126,8 +152,8 @@ func (t *trial) judgeAll(ctx context.Context, store *ClickHouse, verdicts []veri
 
 func (t *trial) judge(host *verify.Host, present *verify.Verdict) {
 	standing := t.decisions.Standings[present.Host]
-	// A host that is in the view without having reported must be listed.
-	standing.Labels, standing.Listed = present.Labels, true
+	// Being listed matters only to a host that has never reported, and that is in the view for no other reason.
+	standing.Labels, standing.Listed, standing.EK = present.Labels, true, t.eks[present.Host]
 	host.SetStanding(standing)
 	tried := t.engine.Try(host, t.now)
 	if len(tried.Opened)+len(tried.Closed)+len(tried.Undecided) == 0 {

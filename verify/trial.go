@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/appraise"
 )
 
@@ -11,7 +12,7 @@ import (
 type Trial struct {
 	// Verdict is the host's under that policy.
 	Verdict Verdict
-	// Opened are the findings that would open, change severity or lose their waiver. Closed are
+	// Opened are the findings that would open, change severity or outgrow their waiver. Closed are
 	// those that would be resolved.
 	Opened, Closed []Finding
 	// Undecided names what the host's state is not enough to judge: "devices", "boot" or "files".
@@ -29,6 +30,11 @@ func (e *Engine) Try(h *Host, now time.Time) Trial {
 		t.Undecided = []string{"log"}
 	}
 	for _, f := range t.Verdict.Findings {
+		if f.Kind == anomaly.FirmwareLogMissing.String() {
+			// The host has not been asked for it, so this is no news of the host.
+			t.Undecided = slices.Compact(slices.Sorted(slices.Values(append(t.Undecided, "boot"))))
+			continue
+		}
 		at := slices.IndexFunc(before, func(old Finding) bool { return old.ID == f.ID })
 		if at < 0 || before[at].Severity != f.Severity || before[at].State != f.State && before[at].Evidence != f.Evidence {
 			t.Opened = append(t.Opened, f)

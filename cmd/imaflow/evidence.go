@@ -112,6 +112,9 @@ func describeEvidence(b *evidence.Bundle, status *verify.HostStatus) string {
 	case b.Records < status.Records:
 		text += fmt.Sprintf("\nLeft out: %s that no quote covers yet.\n", count(status.Records-b.Records, "later record"))
 	}
+	if status.Status == verify.Broken {
+		text += "\nThe log that the host has sent has a gap, or does not match its TPM: see imaflow status.\n"
+	}
 	if status.PendingBootID != "" {
 		text += "\nThe host has since claimed another boot, which no quote has attested.\n"
 	}

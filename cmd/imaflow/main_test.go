@@ -26,7 +26,7 @@ func TestEveryCommandIsInAGroup(t *testing.T) {
 // One variable sets a flag in every command that has it, so it must mean the same in all of them.
 func TestSharedVariablesMeanTheSame(t *testing.T) {
 	// These are described for each command in its own words.
-	alike := []string{"json", "listen", "label", "key", "host", "policy", "duplicates-logged", "firmware-log", "cmdline"}
+	alike := []string{"json", "keys", "listen", "label", "key", "host", "policy", "duplicates-logged", "firmware-log", "cmdline"}
 	meanings := map[string]string{"hash": "the hash kernel", "libchdb": "the embedded engine", "chdb-child": "the embedded engine"}
 	for _, command := range imaflow().Parser().Model.Leaves(false) {
 		for _, flag := range command.Flags {

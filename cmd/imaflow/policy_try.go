@@ -97,7 +97,7 @@ func (c *policyTryCommand) print(w io.Writer, trial *sink.PolicyTrial) {
 		}
 		if len(hosts) > 0 {
 			shown, more := c.cut(len(hosts))
-			fmt.Fprintf(w, "\nCannot tell, since %s. Not trusted until then:\n  %s\n%s", why[1], printable(strings.Join(hosts[:shown], ", ")), more)
+			fmt.Fprintf(w, "\nCannot tell, since %s. These would not be trusted meanwhile:\n  %s\n%s", why[1], printable(strings.Join(hosts[:shown], ", ")), more)
 		}
 	}
 	fmt.Fprintln(w, "\nThis judged what each host has now. Tables that are gone, and changes yet to come, were not tried. Nothing was written.")

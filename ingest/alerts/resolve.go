@@ -102,7 +102,7 @@ func (r *resolver) due(now time.Time) (due []postableAlert) {
 		// A verdict from before the anomaly may be about an earlier opening of its finding.
 		speaks := !host.published.Before(a.published)
 		a.seenOpen = a.seenOpen || open && speaks
-		closed := speaks && !open && (finding != "" || host.retired) && (a.seenOpen || now.Sub(a.known) > settleTime)
+		closed := speaks && !open && !host.partial && (finding != "" || host.retired) && (a.seenOpen || now.Sub(a.known) > settleTime)
 		switch {
 		case closed && (!host.retired || a.Labels["kind"] != retiredHostReporting):
 			a.EndsAt = now.UTC()

@@ -17,6 +17,8 @@ type hostState struct {
 	published time.Time
 	retired   bool
 	open      []string
+	// partial means that the message had no room for all findings.
+	partial bool
 }
 
 func parseHostState(record *fetch.Record) (hostState, error) {
@@ -26,6 +28,7 @@ func parseHostState(record *fetch.Record) (hostState, error) {
 	}
 	var verdict struct {
 		Version  int
+		Omitted  int `json:"findings_omitted"`
 		Findings []struct {
 			ID    string
 			State verify.FindingState
@@ -39,6 +42,7 @@ func parseHostState(record *fetch.Record) (hostState, error) {
 	case verdict.Version == 0:
 		return state, errors.New("it has no version")
 	}
+	state.partial = verdict.Omitted > 0
 	for _, f := range verdict.Findings {
 		if f.State != verify.FindingWaived && f.State != verify.FindingResolved {
 			state.open = append(state.open, f.ID)

@@ -55,7 +55,11 @@ func Collect(ctx context.Context, config Config, status verify.HostStatus) (*Bun
 	defer s.close()
 	var best *Bundle
 	var lack error
-	for more := true; more && (best == nil || best.AttestedRecords < max(status.AttestedRecords, 1)); {
+	for more := true; more && (best == nil || best.AttestedRecords < status.AttestedRecords); {
+		if lack != nil && s.ownPartitionRead() {
+			// The log is here, and the rest of the topic would not bring its key.
+			break
+		}
 		found := len(s.found)
 		if more, err = s.widen(ctx); err != nil {
 			return nil, err

@@ -98,6 +98,8 @@ func (s *search) begin(ctx context.Context) (err error) {
 	return nil
 }
 
+func (s *search) ownPartitionRead() bool { return s.others != nil && s.before == 0 }
+
 // widen finds older messages, and reports whether there may be more.
 func (s *search) widen(ctx context.Context) (more bool, err error) {
 	if s.others == nil {
@@ -105,7 +107,7 @@ func (s *search) widen(ctx context.Context) (more bool, err error) {
 			return false, err
 		}
 	}
-	if s.before > 0 {
+	if !s.ownPartitionRead() {
 		from, to := max(s.before-s.window, 0), s.before
 		s.before, s.window = from, 2*s.window
 		older, pruned, err := s.read(ctx, s.status.Position.Partition, from, to)

@@ -1,6 +1,7 @@
 package inventory
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -24,8 +25,9 @@ type table struct {
 	header    []string
 }
 
-// findTable returns the table that follows the first line with a cell "host", or nil.
-func findTable(text string) *table {
+// findTable returns the table that follows the first line with a cell "host", or nil. A line
+// with nothing else is a title if another follows that has more.
+func findTable(text string) (lone *table) {
 	candidates := separators
 	for line := 1; line <= maxTitleLines && text != ""; line++ {
 		first, rest, _ := strings.Cut(text, "\n")
@@ -35,19 +37,16 @@ func findTable(text string) *table {
 		var best *table
 		for _, separator := range []byte(candidates) {
 			t := &table{rest: text, line: line, separator: separator}
-			if isComment(first) {
-				break
-			}
-			if row, err := t.row(nil); err == nil && slices.ContainsFunc(row, isHostColumn) && (best == nil || len(row) > len(best.header)) {
+			if row, err := t.row(nil); err == nil && !isComment(first) && slices.ContainsFunc(row, isHostColumn) && (best == nil || len(row) > len(best.header)) {
 				best = &table{text, line, separator, row}
 			}
 		}
-		if best != nil {
+		if best != nil && len(best.header) > 1 {
 			return best
 		}
-		text = rest
+		lone, text = cmp.Or(lone, best), rest
 	}
-	return nil
+	return lone
 }
 
 func isHostColumn(name string) bool { return strings.EqualFold(name, hostColumn) }
