@@ -74,6 +74,29 @@ func TestARealLogComesBackAsItWasSent(t *testing.T) {
 	}
 }
 
+func TestOnlyAFirmwareLogThatTheQuoteProvesIsExported(t *testing.T) {
+	_, config, producer := startKafka(t)
+	read := func(capture, name string) []byte {
+		data, err := os.ReadFile(filepath.Join(fixture.Root(), "testdata", "boot", capture, name))
+		must(t, err)
+		return data
+	}
+	const own, firmware = "secureboot-grub", "binary_bios_measurements"
+	values, err := verify.ParsePCRValues(read(own, "pcrs.json"))
+	must(t, err)
+	key, err := verify.ParseKey(read(own, "ak.pem"))
+	must(t, err)
+	must(t, producer.Send(t.Context(), ingest.Message{
+		Host: "a", BootID: "boot", FirstRecord: 1, Records: read(own, "binary_runtime_measurements"), FirmwareLog: read(own, firmware),
+		Quote: read(own, "quote.msg"), Signature: read(own, "quote.sig"), PCRValues: []byte(values.String()), Key: read(own, "ak.pem"),
+	}, ingest.Message{Host: "a", BootID: "boot", FirstRecord: 1, FirmwareLog: read("secureboot-off", firmware)}))
+	b, err := Collect(t.Context(), config, verify.HostStatus{Host: "a", BootID: "boot", KeyFingerprint: key.Fingerprint()})
+	must(t, err)
+	if b.AttestedRecords == 0 || !bytes.Equal(b.FirmwareLog, read(own, firmware)) {
+		t.Errorf("%d records are attested, with a firmware log of %d bytes", b.AttestedRecords, len(b.FirmwareLog))
+	}
+}
+
 func TestALogIsFoundFarBackAndOnItsOldPartition(t *testing.T) {
 	broker, config, producer := startKafka(t)
 	fleet := bench.NewFleet(bench.Config{Hosts: 8, Mix: bench.Steady})
