@@ -42,7 +42,7 @@ func newBlocks(access *schema.Access) *blocks {
 		resolved:     rows.NewResolvedFindings(),
 		changes:      rows.NewVerdictChanges(),
 		verdicts:     rows.NewVerdicts(),
-		hosts:        rows.NewHosts(verdicts, access.HasPart("present")),
+		hosts:        rows.NewHosts(access.HasPart),
 		present:      rows.NewPresent(),
 		bases:        rows.NewBases(),
 	}

@@ -76,11 +76,8 @@ var _ RenewalBuffer = (*columnBuffer)(nil)
 
 func (b *columnBuffer) Checkpoint(h *verify.Host) {
 	verdict := h.Verdict()
-	b.CheckpointSince(h, &verdict, new(VerdictMemo))
-}
-
-func (b *columnBuffer) CheckpointSince(h *verify.Host, v *verify.Verdict, memo *VerdictMemo) {
-	b.Save(h, v, memo, &CheckpointMemo{unused: true})
+	// A memo like this never asks for a base.
+	b.Save(h, &verdict, new(VerdictMemo), &CheckpointMemo{unused: true})
 }
 
 func (b *columnBuffer) Save(h *verify.Host, v *verify.Verdict, verdict *VerdictMemo, memo *CheckpointMemo) {

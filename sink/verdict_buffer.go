@@ -7,14 +7,6 @@ import (
 	"github.com/imaflow/imaflow/verify"
 )
 
-// VerdictBuffer is a Buffer whose checkpoints include the host's verdict and findings.
-type VerdictBuffer interface {
-	verify.FindingObserver
-	// CheckpointSince is Checkpoint for a host with this verdict. It leaves out what the memo shows
-	// to have been written, and updates the memo. A memo must not outlive a buffer that was not flushed.
-	CheckpointSince(h *verify.Host, v *verify.Verdict, memo *VerdictMemo)
-}
-
 // A VerdictMemo remembers what was last written of one host's verdict. Its zero value knows nothing.
 type VerdictMemo struct {
 	digest     uint64
@@ -31,7 +23,7 @@ func RecallVerdict(v *verify.Verdict) VerdictMemo {
 // Rewrite has the next checkpoint write the verdict even if it has not changed.
 func (m *VerdictMemo) Rewrite() { m.digest = 0 }
 
-var _ VerdictBuffer = (*columnBuffer)(nil)
+var _ verify.FindingObserver = (*columnBuffer)(nil)
 
 func (b *columnBuffer) Finding(f *verify.Finding) {
 	if f.State == verify.FindingResolved {

@@ -12,7 +12,7 @@ import (
 )
 
 // VerdictStore is a Store that lets a processor keep the verdicts of all its hosts current,
-// whether or not they are in memory. Its buffers are VerdictBuffers.
+// whether or not they are in memory. Its buffers are RenewalBuffers.
 type VerdictStore interface {
 	// KeepsVerdicts is false if the schema or the grants for them are lacking. Of the other methods
 	// only PastAnomalies may then be used.

@@ -45,7 +45,7 @@ func (h *judgedHost) review(s verify.Standing) {
 
 func (h *judgedHost) save() {
 	v := h.state.Verdict()
-	h.CheckpointSince(h.state, &v, &h.memo)
+	h.Save(h.state, &v, &h.memo, &CheckpointMemo{unused: true})
 	h.flush()
 }
 

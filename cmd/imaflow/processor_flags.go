@@ -37,7 +37,7 @@ type processorFlags struct {
 	Replicas        int           `group:"Processing" placeholder:"N" help:"Replicas of topics that must be created (default: the broker's)."`
 	MaxHosts        int           `group:"Processing" default:"1000000" help:"Hosts to keep in memory; the rest are loaded when they send."`
 	MaxHostMemory   uint32        `group:"Processing" default:"672" help:"MiB of host state to keep in memory; the default holds 100,000 hosts of four devices."`
-	FlushInterval   time.Duration `group:"Processing" default:"500ms" help:"Longest that results wait to be stored."`
+	FlushInterval   time.Duration `group:"Processing" help:"Longest that results wait to be stored. Default: 500ms, and up to 5s while a large fleet keeps sending."`
 	SessionTimeout  time.Duration `group:"Processing" default:"10s" help:"How long a dead processor keeps its partitions."`
 	DrainTimeout    time.Duration `group:"Processing" default:"20s" help:"How long to try to store results when stopping."`
 	HandoverTimeout time.Duration `group:"Processing" default:"10m" help:"Longest that a host waits for its older messages on other partitions."`

@@ -65,6 +65,7 @@ GRANT DROP TABLE ON imaflow.dm_events TO imaflow_processor;
 GRANT DROP TABLE ON imaflow.dm_targets TO imaflow_processor;
 GRANT DROP TABLE ON imaflow.devices TO imaflow_processor;
 GRANT DROP TABLE ON imaflow.devices_latest TO imaflow_processor;
+GRANT DROP TABLE ON imaflow.hosts TO imaflow_processor;
 GRANT DROP TABLE ON imaflow.measurements TO imaflow_processor;
 GRANT DROP TABLE ON imaflow._tmp_replace_* TO imaflow_processor;
 

@@ -47,7 +47,8 @@ type Config struct {
 	MaxHosts     int
 	MaxHostBytes int64
 
-	// FlushInterval (500 ms) is the longest that results wait to be stored.
+	// FlushInterval is the longest that results wait to be stored. By default it is 500 ms, and up
+	// to 5 s while a large fleet keeps sending. Bad news waits at most 100 ms.
 	FlushInterval time.Duration
 	// SessionTimeout (10 s) is how long a dead processor keeps its partitions.
 	SessionTimeout time.Duration
@@ -114,7 +115,6 @@ func (c Config) withDefaults() Config {
 	c.Partitions = cmp.Or(c.Partitions, 12)
 	c.MaxHosts = cmp.Or(c.MaxHosts, 1_000_000)
 	c.MaxHostBytes = cmp.Or(c.MaxHostBytes, 672<<20)
-	c.FlushInterval = cmp.Or(c.FlushInterval, 500*time.Millisecond)
 	c.SessionTimeout = cmp.Or(c.SessionTimeout, 10*time.Second)
 	c.DrainTimeout = cmp.Or(c.DrainTimeout, 20*time.Second)
 	c.HandoverTimeout = cmp.Or(c.HandoverTimeout, 10*time.Minute)

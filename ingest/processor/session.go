@@ -27,6 +27,7 @@ type session struct {
 	generation *group.Generation
 	workers    int
 	surveyor   *handover.Surveyor
+	keys       *keydir.Watch
 }
 
 func newSession(p *processor, generation *group.Generation) *session {
@@ -39,6 +40,9 @@ func (s *session) run(process context.Context) error {
 	s.metrics.Rebalances.Inc()
 	s.metrics.Partitions.Set(float64(len(s.generation.Assigned)))
 	defer s.metrics.ForgetAssignment()
+
+	s.keys = keydir.Dir(s.KeyDir).Watch()
+	defer s.keys.Close()
 
 	reading, stopReading := context.WithCancel(process)
 	defer stopReading()
@@ -90,7 +94,7 @@ func (s *session) run(process context.Context) error {
 
 func (s *session) workerConfig(mailbox *sweep.Mailbox) *worker.Config {
 	return &worker.Config{
-		Verify: s.Verify, Policy: s.policy, Keys: keydir.Dir(s.KeyDir), BeaconSecret: s.secret, Registrar: s.registrar,
+		Verify: s.Verify, Policy: s.policy, Keys: s.keys, BeaconSecret: s.secret, Registrar: s.registrar,
 		Beacons: fetch.Client{Kafka: s.logs.Kafka, Topic: s.hostTopics().Control}, BeaconInterval: s.BeaconInterval,
 		Fetcher:   &feed.Fetcher{Topic: s.logs, Group: s.Group, Partitions: len(s.generation.Assigned), Health: s.health, Metrics: s.metrics, Log: s.log},
 		Standings: s.standings, Sweeps: mailbox, Surveyor: s.surveyor, Commit: s.generation.Commit,

@@ -42,6 +42,28 @@ func (h *Held) Oldest(host string) int64 {
 	return Never
 }
 
+// Strays has a bit for each of a few groups of hosts.
+type Strays uint64
+
+// AllStrays has every host.
+const AllStrays = ^Strays(0)
+
+// Add notes a host.
+func (s *Strays) Add(host string) { *s |= 1 << (bucketOf(host) % 64) }
+
+// Has reports whether the host, or another of its group, was noted.
+func (s Strays) Has(host string) bool { return s&(1<<(bucketOf(host)%64)) != 0 }
+
+// Sight is how far a partition has been looked at, which may be further than it is stored.
+type Sight struct {
+	// Known is false in the marks of an operator, and of the first release.
+	Known bool
+	// Every message before Offset has been looked at. Time is that of the last of them.
+	Offset, Time int64
+	// Strays are the hosts that have been seen in this generation, and may have used another partition too.
+	Strays Strays
+}
+
 // Mark is how far one partition has come.
 type Mark struct {
 	// Commit is where to start again: every message before it is stored.
@@ -51,18 +73,25 @@ type Mark struct {
 	Held           Held
 	// Epoch is that of the same message. It lets the partition's next reader notice a truncation.
 	Epoch fetch.Epoch
+	Sight Sight
 }
 
 // Metadata returns the text to commit with m.Commit.
 func (m *Mark) Metadata() string {
 	data := binary.AppendVarint(binary.AppendVarint(nil, m.Read), m.ReadTime)
-	if m.Epoch != 0 {
-		// The epoch goes as an entry for bucket 0 that the next entry replaces, so that the processors
-		// of the first release can read the mark.
-		data = binary.AppendVarint(append(data, 0), int64(m.Epoch))
+	// These go as entries for bucket 0 that its own entry then replaces, so that the processors
+	// of the first release can read the mark.
+	var extras []int64
+	if s := &m.Sight; s.Known {
+		extras = []int64{int64(m.Epoch), s.Offset - m.Read, s.Time - m.ReadTime, int64(s.Strays)}
+	} else if m.Epoch != 0 {
+		extras = []int64{int64(m.Epoch)}
+	}
+	for _, extra := range extras {
+		data = binary.AppendVarint(append(data, 0), extra)
 	}
 	for bucket, oldest := range m.Held {
-		if oldest != 0 || bucket == 0 && m.Epoch != 0 {
+		if oldest != 0 || bucket == 0 && len(extras) > 0 {
 			data = binary.AppendVarint(append(data, byte(bucket)), m.ReadTime-oldest)
 		}
 	}
@@ -79,13 +108,20 @@ func parseMark(commit int64, metadata string) Mark {
 		return value
 	}
 	m := Mark{Commit: commit, Read: next(), ReadTime: next()}
-	for entry := 0; ok && len(data) > 0; entry++ {
+	var first []int64
+	for ok && len(data) > 0 {
 		bucket := data[0]
 		data = data[1:]
-		if entry == 1 && bucket == 0 {
-			m.Epoch = fetch.Epoch(m.ReadTime - m.Held[0])
+		value := next()
+		if m.Held[bucket] = m.ReadTime - value; bucket == 0 {
+			first = append(first, value)
 		}
-		m.Held[bucket] = m.ReadTime - next()
+	}
+	if len(first) > 1 {
+		m.Epoch = fetch.Epoch(first[0])
+	}
+	if len(first) > 4 {
+		m.Sight = Sight{Known: true, Offset: m.Read + first[1], Time: m.ReadTime + first[2], Strays: Strays(first[3])}
 	}
 	if !ok || err != nil {
 		return Mark{Commit: commit, Read: commit}

@@ -18,6 +18,9 @@ type Horizon struct {
 	// Survey.Taken has been read.
 	Read int64
 	Held Held
+	// Seen is the same for their sights. Strays are those of every partition, the one left out too.
+	Seen   int64
+	Strays Strays
 }
 
 // Survey is the whole group's progress.
@@ -46,6 +49,9 @@ func Take(ctx context.Context, topic fetch.Client, group string) (*Survey, error
 	for partition, mark := range survey.marks {
 		if mark.Read >= ends[partition] {
 			mark.ReadTime = Never
+		}
+		if mark.Sight.Offset >= ends[partition] {
+			mark.Sight.Time = Never
 		}
 	}
 	return survey, nil
@@ -77,12 +83,16 @@ func Committed(ctx context.Context, topic fetch.Client, group string, partitions
 
 // Beside returns the horizon of all partitions but one.
 func (s *Survey) Beside(partition int32) Horizon {
-	h := Horizon{Read: Never}
+	h := Horizon{Read: Never, Seen: Never}
 	for other, mark := range s.marks {
+		h.Strays |= mark.Sight.Strays
 		if other == partition {
 			continue
 		}
-		h.Read = min(h.Read, mark.ReadTime)
+		h.Read, h.Seen = min(h.Read, mark.ReadTime), min(h.Seen, mark.Sight.Time)
+		if !mark.Sight.Known && s.ends[other] > 0 {
+			h.Strays = AllStrays
+		}
 		for bucket, oldest := range mark.Held {
 			h.Held.lower(bucket, oldest)
 		}

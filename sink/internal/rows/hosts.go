@@ -1,6 +1,8 @@
 package rows
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"slices"
 	"time"
 
@@ -23,12 +25,14 @@ type Hosts struct {
 	validUntil                                           column.Time
 	verdictDigest                                        column.UInt64
 	edition                                              column.UInt32
-	verdicts, present                                    bool
+	verdicts, present, rawFingerprints                   bool
+	scratch                                              []byte
 }
 
-// NewHosts returns an empty block. With verdicts or present, it has the columns of that part of the schema.
-func NewHosts(verdicts, present bool) *Hosts {
-	c := &Hosts{Block: column.Block{Table: "host_rows"}, verdicts: verdicts, present: present}
+// NewHosts returns an empty block for the parts of the schema that are in place.
+func NewHosts(hasPart func(name string) bool) *Hosts {
+	verdicts, present := hasPart("verdicts"), hasPart("present")
+	c := &Hosts{Block: column.Block{Table: "host_rows"}, verdicts: verdicts, present: present, rawFingerprints: hasPart("fingerprints")}
 	c.Add("host", &c.host)
 	c.Add("version", &c.version)
 	c.Add("boot_id", &c.bootID)
@@ -93,7 +97,7 @@ func (c *Hosts) AppendTied(s *verify.HostStatus, ties Ties, checkpoint []byte) {
 	c.lastQuote.Append(s.LastQuote)
 	c.fresh.Append(s.Fresh)
 	c.keySource.AppendString(s.KeySource)
-	c.fingerprint.AppendString(s.KeyFingerprint)
+	c.appendFingerprint(s.KeyFingerprint)
 	c.partition.Append(s.Position.Partition)
 	c.offset.Append(s.Position.Offset)
 	// A stored zero means never, so a deadline that a backdated message set must stay above it.
@@ -103,6 +107,17 @@ func (c *Hosts) AppendTied(s *verify.HostStatus, ties Ties, checkpoint []byte) {
 	}
 	c.deadline.Int64.Append(deadline)
 	c.checkpoint.Append(checkpoint)
+}
+
+func (c *Hosts) appendFingerprint(text string) {
+	c.scratch = append(c.scratch[:0], text...)
+	var raw [sha256.Size]byte
+	if c.rawFingerprints && len(text) == 2*len(raw) {
+		if _, err := hex.Decode(raw[:], c.scratch); err == nil {
+			c.scratch = append(c.scratch[:0], raw[:]...)
+		}
+	}
+	c.fingerprint.Append(c.scratch)
 }
 
 // Anomalies is the next insert into anomaly_rows.

@@ -24,6 +24,11 @@ const (
 	fetchWait = 500 * time.Millisecond
 	// fetchPause lets a partition that is caught up gather several messages for one fetch.
 	fetchPause = 40 * time.Millisecond
+	// A partition that has new messages after every pause is fetched on a slower beat. All keep the
+	// same beat, since waking the processor costs as much as several messages do.
+	busyBeat = 200 * time.Millisecond
+	// promptAnswer is a fetch's time when it need not wait for a message.
+	promptAnswer = 15 * time.Millisecond
 	// outageAfter without an answer from Kafka, the hosts may not have reached it either.
 	outageAfter = 10 * time.Second
 )
@@ -51,6 +56,7 @@ func (f *Fetcher) Run(ctx context.Context, p *Partition, offset int64, wake pace
 		return
 	}
 	var answered, steadySince time.Time
+	var paused bool
 	for {
 		var d *delivery
 		select {
@@ -86,9 +92,12 @@ func (f *Fetcher) Run(ctx context.Context, p *Partition, offset int64, wake pace
 		if throttle > 0 {
 			f.Metrics.Throttled.Add(throttle.Seconds())
 			pace.Sleep(ctx, throttle)
+		} else if caughtUp && !empty && paused && answered.Sub(asked) < promptAnswer {
+			pace.Sleep(ctx, time.Until(answered.Truncate(busyBeat).Add(busyBeat)))
 		} else if caughtUp || empty {
 			pace.Sleep(ctx, fetchPause-time.Since(asked))
 		}
+		paused = caughtUp && !empty
 	}
 }
 

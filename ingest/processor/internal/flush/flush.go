@@ -51,6 +51,7 @@ type Flusher struct {
 	config          Config
 	outputs         [2]*Output
 	sealed, written chan *Output
+	sights          chan map[int32]progress.Sight
 	stored          uint64
 	dirty           []*resident.Host
 	dirtyBytes      int64
@@ -65,6 +66,7 @@ func New(config Config) *Flusher {
 	f := &Flusher{
 		Replaying: true, config: config, outputs: [2]*Output{newOutput(config.To, 0), newOutput(config.To, 1)},
 		sealed: make(chan *Output, 1), written: make(chan *Output, 1), committed: make(map[int32]progress.Mark),
+		sights: make(chan map[int32]progress.Sight, 1),
 	}
 	f.written <- f.outputs[0]
 	f.Out = f.outputs[1]
@@ -152,6 +154,10 @@ func (f *Flusher) Run(ctx context.Context) error {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
+		case sights := <-f.sights:
+			if err := f.commitSights(ctx, sights); err != nil {
+				return err
+			}
 		case o := <-f.sealed:
 			if err := f.write(ctx, o); err != nil {
 				return err

@@ -129,6 +129,20 @@ func (o *Output) steps(to *Destinations, commit CommitFunc) []step {
 			return o.FlushCheckpoints(ctx)
 		}},
 		{"publish trusted verdicts", publish(to, o.trusted, to.Confirm)},
+		{"store bases", func(ctx context.Context) error { return o.flushBases(ctx, to) }},
 		{"commit offsets", func(ctx context.Context) error { return commit(ctx, o.marks) }},
 	}
+}
+
+// flushBases replaces what the hosts' earlier renewals need, so it must not be done by a worker that
+// had lost them before its checkpoints were stored.
+func (o *Output) flushBases(ctx context.Context, to *Destinations) error {
+	buffer, ok := o.Buffer.(sink.RenewalBuffer)
+	if !ok || !buffer.HasBases() {
+		return nil
+	}
+	if err := to.Confirm(ctx); err != nil {
+		return err
+	}
+	return buffer.FlushBases(ctx)
 }

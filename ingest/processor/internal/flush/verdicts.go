@@ -22,8 +22,8 @@ func (o *Output) Finding(f *verify.Finding) {
 func (f *Flusher) checkpoint(host *resident.Host, now time.Time) {
 	verdict := &f.verdict
 	*verdict = host.State.Verdict()
-	if buffer, ok := f.Out.Buffer.(sink.VerdictBuffer); ok {
-		buffer.CheckpointSince(host.State, verdict, &host.Stored)
+	if buffer, ok := f.Out.Buffer.(sink.RenewalBuffer); ok {
+		buffer.Save(host.State, verdict, &host.Stored, &host.Saved)
 	} else {
 		f.Out.Checkpoint(host.State)
 	}

@@ -5,6 +5,9 @@
 // that may have such predecessors is held until the group has stored what is older on all other
 // partitions, and the host's checkpoint is then loaded again. Only that host waits: the partition
 // goes on, but its commit stays before the message.
+//
+// Most holds are precautions, as for every reboot. Each worker notes the hosts that stray onto its partitions.
+// If the others have looked at their older messages and none has noted the host, it goes on as it is in memory.
 package handover
 
 import (
@@ -70,6 +73,11 @@ func (r *Review) givesUp(h *hold) bool {
 // othersRead reports whether every older message on the other partitions is stored or held.
 func (r *Review) othersRead(record *heldRecord) bool {
 	return r.taken.After(record.since) && r.after(r.others.Read, record)
+}
+
+// othersSeen reports whether every older message on the other partitions has been looked at.
+func (r *Review) othersSeen(record *heldRecord) bool {
+	return r.taken.After(record.since) && r.after(r.others.Seen, record)
 }
 
 // othersStored reports whether none of those that are held can be the host's.

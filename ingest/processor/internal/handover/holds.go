@@ -40,6 +40,9 @@ type Holds struct {
 	byHost        map[string]*hold
 	bytes, budget int
 	metrics       *metrics.Set
+	strays        progress.Strays
+	// pressing means that some host waits for other partitions to be stored.
+	pressing bool
 }
 
 // NewHolds returns empty holds for one of a processor's partitions, of which there are this many.
@@ -50,6 +53,15 @@ func NewHolds(partitions int, m *metrics.Set) *Holds {
 // Empty reports whether no host waits.
 func (s *Holds) Empty() bool { return len(s.byHost) == 0 }
 
+// Pressing reports whether any host waits for more than a look at the other partitions.
+func (s *Holds) Pressing() bool { return s.pressing && !s.Empty() }
+
+// Suspect notes that a host may have used another partition as well as this one.
+func (s *Holds) Suspect(host string) { s.strays.Add(host) }
+
+// SuspectAll is for a worker that has lost its notes.
+func (s *Holds) SuspectAll() { s.strays = progress.AllStrays }
+
 // Full reports whether the partition must not be read on.
 func (s *Holds) Full() bool { return s.bytes > s.budget }
 
@@ -59,6 +71,10 @@ func (s *Holds) Has(host string) bool { return s.byHost[host] != nil }
 // Open makes a host wait from this batch on. Its message must be added next.
 func (s *Holds) Open(host string, first *verify.Batch, patience Patience) {
 	s.byHost[host] = &hold{bootID: first.BootID, firstRecord: first.FirstRecord, patience: patience}
+	if !patience.precaution {
+		s.Suspect(host)
+		s.pressing = true
+	}
 }
 
 // Add keeps a copy of a waiting host's message, and reports whether the host now holds too much.
@@ -71,10 +87,32 @@ func (s *Holds) Add(host string, record *fetch.Record) (overfull bool) {
 	return h.size > MaxHostBytes
 }
 
-// Due returns up to limit hosts whose wait may be over.
+// needless reports whether a hold is a precaution for a host that no partition has seen stray.
+func (s *Holds) needless(r *Review, host string, h *hold) bool {
+	return h.patience.precaution && !(s.strays | r.others.Strays).Has(host)
+}
+
+// Clear passes on the messages of the hosts that have turned out to be on no other partition.
+// A message that is not cleared may have to wait again.
+func (s *Holds) Clear(r *Review, each func(record fetch.Record, cleared bool)) {
+	s.pressing = false
+	for host, h := range s.byHost {
+		if !s.needless(r, host, h) {
+			s.pressing = true
+		} else if r.othersSeen(&h.records[0]) {
+			for i := range h.records {
+				each(h.records[i].Record, r.othersSeen(&h.records[i]))
+			}
+			s.drop(host, h)
+		}
+	}
+}
+
+// Due returns up to limit hosts whose wait may be over, once their checkpoints have been loaded again.
 func (s *Holds) Due(r *Review, limit int) (hosts []string) {
 	for host, h := range s.byHost {
-		if first := &h.records[0]; r.givesUp(h) || r.othersRead(first) && (!h.apart || r.othersStored(host, first)) {
+		first := &h.records[0]
+		if r.givesUp(h) || !s.needless(r, host, h) && r.othersRead(first) && (!h.apart || r.othersStored(host, first)) {
 			if hosts = append(hosts, host); len(hosts) == limit {
 				break
 			}
@@ -115,9 +153,14 @@ func (s *Holds) drop(host string, h *hold) {
 	s.metrics.Held.Sub(float64(len(h.records)))
 }
 
+// Sight returns how far a partition has been looked at that is read up to this offset and time.
+func (s *Holds) Sight(read, readTime int64) progress.Sight {
+	return progress.Sight{Known: true, Offset: read, Time: readTime, Strays: s.strays}
+}
+
 // Mark returns how far a partition has come that is read up to this offset and time.
 func (s *Holds) Mark(read, readTime int64) progress.Mark {
-	m := progress.Mark{Commit: read, Read: read, ReadTime: readTime}
+	m := progress.Mark{Commit: read, Read: read, ReadTime: readTime, Sight: s.Sight(read, readTime)}
 	for host, h := range s.byHost {
 		first := &h.records[0]
 		if first.Offset >= read {

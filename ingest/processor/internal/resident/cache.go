@@ -40,6 +40,8 @@ type Host struct {
 	Stored    sink.VerdictMemo
 	Published announce.Memo
 	Owed      bool
+	// Saved is what the store holds of State.
+	Saved sink.CheckpointMemo
 
 	// storedSize is about what loading a stale host will take, if that is known.
 	size, storedSize int64
@@ -52,6 +54,7 @@ func (h *Host) Size() int64 { return h.size }
 // setState replaces the state, and forgets what was known of the old one.
 func (h *Host) setState(state *verify.Host) {
 	h.State, h.Edition, h.Stored, h.Published = state, 0, sink.VerdictMemo{}, announce.Memo{}
+	h.Saved = sink.CheckpointMemo{}
 }
 
 func (h *Host) unlink() { h.older.newer, h.newer.older = h.newer, h.older }
@@ -97,13 +100,30 @@ func (c *Cache) All() iter.Seq[*Host] { return maps.Values(c.byID) }
 func (c *Cache) Get(id string) *Host {
 	host := c.Find([]byte(id))
 	if host == nil {
-		host = &Host{ID: id, State: verify.NewHost(id), Stale: true}
-		c.byID[id] = host
-		c.link(host)
+		host = c.add(id, verify.NewHost(id))
+		host.Stale = true
 		c.Measure(host)
 	}
 	return host
 }
+
+func (c *Cache) add(id string, state *verify.Host) *Host {
+	host := &Host{ID: id, State: state}
+	c.byID[id] = host
+	c.link(host)
+	return host
+}
+
+// replace gives a host the state that the store has.
+func (c *Cache) replace(host *Host, state *verify.Host, memo sink.CheckpointMemo) {
+	host.setState(state)
+	host.Damaged, host.Saved = nil, memo
+	host.Saved.Restored(state)
+	c.Measure(host)
+}
+
+// Len returns how many hosts are in memory.
+func (c *Cache) Len() int { return len(c.byID) }
 
 func (c *Cache) link(host *Host) {
 	host.older, host.newer = c.ring.older, &c.ring

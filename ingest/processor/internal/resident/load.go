@@ -44,13 +44,13 @@ func (l *Loader) Load(ctx context.Context, upcoming iter.Seq[*Host]) error {
 	before := l.Cache.bytes
 	return l.Task.Retry(ctx, health.StoreTimeout, func(ctx context.Context) error {
 		var refused error
-		err := l.Store.Checkpoints(ctx, ids, func(id string, checkpoint []byte) error {
+		err := l.lookUp(ctx, ids, func(id string, checkpoint []byte, memo sink.CheckpointMemo) error {
 			host := l.Cache.byID[id]
 			if id != ids[0] && l.Cache.bytes-before > loadBytes {
 				host.Stale, host.storedSize = true, int64(len(checkpoint))
 				return nil
 			}
-			refused = l.restore(host, checkpoint)
+			refused = l.restore(host, checkpoint, memo)
 			return refused
 		})
 		if refused != nil {
@@ -60,7 +60,7 @@ func (l *Loader) Load(ctx context.Context, upcoming iter.Seq[*Host]) error {
 	})
 }
 
-func (l *Loader) restore(host *Host, checkpoint []byte) error {
+func (l *Loader) restore(host *Host, checkpoint []byte, memo sink.CheckpointMemo) error {
 	state, err := restoreHost(host.ID, checkpoint)
 	switch {
 	case errors.Is(err, verify.ErrNewerCheckpoint):
@@ -71,9 +71,7 @@ func (l *Loader) restore(host *Host, checkpoint []byte) error {
 		}
 		host.Damaged = fmt.Errorf("the host's checkpoint cannot be read: %w", err)
 	case state.Status().Version > host.State.Status().Version:
-		host.setState(state)
-		host.Damaged = nil
-		l.Cache.Measure(host)
+		l.Cache.replace(host, state, memo)
 	}
 	return nil
 }

@@ -2,13 +2,15 @@ package worker
 
 import (
 	"context"
+	"slices"
 	"time"
 
+	"github.com/imaflow/imaflow/ingest/internal/progress"
 	"github.com/imaflow/imaflow/ingest/processor/internal/resident"
 )
 
-// urgentInterval replaces the flush interval when an alert or a handover is waiting.
-const urgentInterval = 100 * time.Millisecond
+// shareInterval is how often the group is told what has been looked at. A reboot on another partition waits for that.
+const shareInterval = 150 * time.Millisecond
 
 // changed must be called when a host's state has changed.
 func (w *worker) changed(host *resident.Host) {
@@ -38,17 +40,35 @@ func (w *worker) makeRoom(ctx context.Context) error {
 func (w *worker) flushIfDue(ctx context.Context) error {
 	idle := w.flusher.Idle()
 	crowded := !w.hosts.Evict(w.flusher.Stored())
-	interval := w.FlushInterval
-	if w.flusher.Urgent() || w.inbox.holding() {
-		interval = min(interval, urgentInterval)
-	}
-	if crowded || time.Since(w.markedAt) >= interval {
+	wait := w.rhythm.wait(w.hosts.Len(), time.Since(w.heardAt), w.flusher.Urgent() || w.inbox.pressing())
+	if crowded || time.Since(w.markedAt) >= wait {
 		w.takeMarks()
 	}
 	if crowded || idle && w.flushDue {
 		return w.seal(ctx)
 	}
+	w.shareSights()
 	return nil
+}
+
+func (w *worker) shareSights() {
+	unshared := func(p *partition) bool { return p.Read > max(p.shared, p.marked.Read) }
+	if time.Since(w.sharedAt) < shareInterval || !slices.ContainsFunc(w.inbox.partitions, unshared) {
+		return
+	}
+	sights := make(map[int32]progress.Sight, len(w.inbox.partitions))
+	for _, p := range w.inbox.partitions {
+		if unshared(p) {
+			sights[p.ID] = p.holds.Sight(p.Read, p.ReadTime)
+		}
+	}
+	if !w.flusher.Share(sights) {
+		return
+	}
+	w.sharedAt = time.Now()
+	for _, p := range w.inbox.partitions {
+		p.shared = p.Read
+	}
 }
 
 // takeMarks lets the output commit what has been handled so far, and makes it due unless it is empty.

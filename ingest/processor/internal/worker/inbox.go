@@ -23,6 +23,8 @@ type partition struct {
 	holds *handover.Holds
 	// marked is the last mark given to a flush.
 	marked progress.Mark
+	// shared is the offset of the last sight that the group was told of.
+	shared int64
 }
 
 // readUpTo returns a time before which the partition's messages have been handled.
@@ -97,6 +99,14 @@ func (in *inbox) gatherFrom(p *partition, chunk *fetch.Chunk) (size int) {
 	return size
 }
 
+func (in *inbox) ids() []int32 {
+	ids := make([]int32, len(in.partitions))
+	for i, p := range in.partitions {
+		ids[i] = p.ID
+	}
+	return ids
+}
+
 // partition returns nil for one that is not this worker's.
 func (in *inbox) partition(id int32) *partition {
 	if at := slices.IndexFunc(in.partitions, func(p *partition) bool { return p.ID == id }); at >= 0 {
@@ -113,6 +123,11 @@ func (in *inbox) behind(t time.Time) bool {
 // holding reports whether any host waits for other partitions.
 func (in *inbox) holding() bool {
 	return slices.ContainsFunc(in.partitions, func(p *partition) bool { return !p.holds.Empty() })
+}
+
+// pressing reports whether any host waits for them to be stored.
+func (in *inbox) pressing() bool {
+	return slices.ContainsFunc(in.partitions, func(p *partition) bool { return p.holds.Pressing() })
 }
 
 // holds reports whether this host does.

@@ -96,6 +96,8 @@ func (w *worker) admit(m *message) {
 	case care >= suspect.Bypass:
 		w.reject(&m.Message, suspect.ErrPoison)
 	case host.State.Applied(m.Position(), m.Timestamp()):
+		// An earlier worker may have stored it late, after another partition's had loaded the host.
+		m.from.holds.Suspect(host.ID)
 		// The worker that applied it may have stopped before it published the verdict.
 		if !host.Published.Known() && host.State.Status().Position.Partition == m.Partition {
 			w.prepare(host, m.Timestamp())
@@ -117,6 +119,9 @@ func (w *worker) admit(m *message) {
 // stage reads a message's headers, and from them decides whether it joins the round or waits.
 func (w *worker) stage(m *message, unusable error) {
 	host, batch := m.Host, w.round.Stage(&m.Message, unusable)
+	if m.cleared && host.State.Status().Position.Partition != m.Partition {
+		m.from.holds.Suspect(host.ID)
+	}
 	if !m.cleared {
 		if patience := handover.PatienceFor(batch, w.HandoverTimeout); patience.Limit > 0 {
 			m.from.holds.Open(host.ID, batch, patience)

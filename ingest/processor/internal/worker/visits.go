@@ -74,12 +74,13 @@ func (w *worker) releaseHolds(ctx context.Context) error {
 
 func (w *worker) release(ctx context.Context, p *partition) error {
 	review := w.reviews.Review(p.ID)
+	var released []message
+	keep := func(record fetch.Record, cleared bool) { released = append(released, p.message(record, cleared)) }
+	p.holds.Clear(review, keep)
 	due := p.holds.Due(review, resident.HostsPerLoad)
 	if len(due) == resident.HostsPerLoad {
 		w.reviews.Hasten()
 	}
-	var released []message
-	keep := func(record fetch.Record, cleared bool) { released = append(released, p.message(record, cleared)) }
 	if err := w.visit(ctx, due, func(host *resident.Host) {
 		if missing := p.holds.Release(review, host.ID, host.State.Status(), keep); missing {
 			w.Sampled.Warn("a host has stopped waiting for older messages on other partitions", "host", host.ID, "partition", p.ID)

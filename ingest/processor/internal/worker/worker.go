@@ -33,13 +33,13 @@ import (
 	"github.com/imaflow/imaflow/verify"
 )
 
-const idleTick = 50 * time.Millisecond
+const idleTick = 100 * time.Millisecond
 
 // Config sets up one worker.
 type Config struct {
 	Verify    verify.Config
 	Policy    *reload.Value[verify.Policy]
-	Keys      keydir.Dir
+	Keys      *keydir.Watch
 	Standings *standing.Directory
 	// Sweeps is nil if the store keeps no verdicts.
 	Sweeps *sweep.Mailbox
@@ -56,8 +56,9 @@ type Config struct {
 	Commit   flush.CommitFunc
 
 	// MaxHosts and MaxHostBytes are one worker's share.
-	MaxHosts                                      int
-	MaxHostBytes                                  int64
+	MaxHosts     int
+	MaxHostBytes int64
+	// FlushInterval is zero for one that follows the load.
 	FlushInterval, HandoverTimeout, LivenessGrace time.Duration
 
 	Health  *health.Monitor
@@ -70,8 +71,13 @@ type Config struct {
 // first. After a panic it starts again from its last commit.
 func Run(reading, storing context.Context, config *Config, offsets map[int32]int64) error {
 	suspects := suspect.NewList()
-	for {
+	for again := false; ; again = true {
 		w := newWorker(config, offsets, suspects)
+		for _, p := range w.inbox.partitions {
+			if again {
+				p.holds.SuspectAll()
+			}
+		}
 		err := w.run(reading, storing, offsets)
 		committed := w.close()
 		panicked, ok := errors.AsType[*health.PanicError](err)
@@ -113,17 +119,22 @@ type worker struct {
 	// markedAt is when marks were last taken. A flush is then due, as soon as the flusher is idle.
 	markedAt time.Time
 	flushDue bool
+	rhythm   rhythm
+	// heardAt is when a message last came, and sharedAt when the group was last told of that.
+	heardAt, sharedAt time.Time
 }
 
 func newWorker(c *Config, offsets map[int32]int64, suspects *suspect.List) *worker {
 	loading := c.Health.Task("load checkpoints")
+	rhythm := newRhythm(c.FlushInterval, &c.Verify)
 	w := &worker{
+		rhythm: rhythm,
 		Config: c, started: time.Now(), suspects: suspects, busy: c.Health.Watchdog(), wake: pace.NewSignal(),
 		hosts:   resident.NewCache(c.MaxHosts, c.MaxHostBytes, c.Metrics),
 		round:   round.New(c.Verify, c.BeaconSecret, c.Registrar),
 		reviews: handover.Schedule{Surveyor: c.Surveyor},
 		deadlines: deadline.Watch{
-			Store: c.To.Store, Task: loading, Interval: deadline.Interval(c.Verify), Hurry: 2 * c.FlushInterval, Grace: c.LivenessGrace,
+			Store: c.To.Store, Task: loading, Interval: deadline.Interval(c.Verify), Hurry: 2 * rhythm.least, Grace: c.LivenessGrace,
 		},
 	}
 	w.loader = resident.Loader{Cache: w.hosts, Store: c.To.Store, Task: loading, Log: c.Sampled}
@@ -168,7 +179,10 @@ func (w *worker) close() (committed map[int32]progress.Mark) {
 
 func (w *worker) work(reading, storing context.Context) (err error) {
 	defer health.Catch(&err)
-	tick := time.NewTicker(min(idleTick, w.FlushInterval))
+	if err = w.takeTerms(reading); err == nil {
+		w.loader.Preload(reading, w.inbox.ids())
+	}
+	tick := time.NewTicker(min(idleTick, w.rhythm.least))
 	defer tick.Stop()
 	for err == nil && reading.Err() == nil {
 		var worked bool
@@ -193,6 +207,9 @@ func (w *worker) pass(ctx context.Context) (bool, error) {
 		return false, err
 	}
 	size, worked := w.inbox.gather()
+	if len(w.inbox.messages) > 0 {
+		w.heardAt = time.Now()
+	}
 	w.Metrics.Messages.Add(float64(len(w.inbox.messages)))
 	w.Metrics.Bytes.Add(float64(size))
 	if err := w.handle(ctx, w.inbox.messages); err != nil {
