@@ -19,5 +19,5 @@ SETTINGS fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_aft
 CREATE VIEW IF NOT EXISTS actions {{onCluster}} AS
 SELECT host, time, CAST(action AS String) AS action, person, account, reason, finding,
     if(action = 'waive', time + toIntervalMillisecond(milliseconds), NULL) AS until, ek
-FROM action_rows
+FROM action_rows AS a
 COMMENT 'imaflow';
