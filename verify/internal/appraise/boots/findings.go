@@ -45,11 +45,15 @@ func ignoredLog(unreadable error) anomaly.Cause {
 
 // mismatchCause words a mismatch. One with a quote lasts until a log matches in the same registers.
 func mismatchCause(m *boot.Mismatch, quoted bool) anomaly.Cause {
+	advice := "It does not show what this host booted: investigate the host, and who can send in its name."
+	if m.LacksAggregate {
+		advice = "If systemd has extended that PCR, the IMA log of the same boot can show it. Otherwise investigate the host."
+	}
 	return anomaly.Cause{
 		Kind: anomaly.FirmwareLogMismatch, Record: atBoot, Lasts: quoted, Which: m.Reason + m.Found + m.Wanted,
 		Kept:    binary.BigEndian.AppendUint16(nil, uint16(m.PCRs)),
 		Details: map[string]string{"found": m.Found, "wanted": m.Wanted},
-		Message: "The firmware log " + m.Reason + ". It does not show what this host booted: investigate the host, and who can send in its name.",
+		Message: "The firmware log " + m.Reason + ". " + advice,
 	}
 }
 

@@ -163,7 +163,7 @@ func (r *rootCheck) lookThrough(v *attest.Visit, s *rootState, attestedOnly bool
 	done, current := true, map[string]bool{}
 	for i := range views {
 		d := &views[i]
-		for _, c := range r.mismatches(d, slices.Concat(d.Candidates, []*device.TableView{d.Active, d.Inactive})) {
+		for _, c := range r.mismatches(d, slices.Concat(d.Candidates[:len(d.Candidates)-d.Foreign], []*device.TableView{d.Active, d.Inactive})) {
 			if done = done && d.Attested; d.Attested || !attestedOnly {
 				c.Record, c.PCR, c.Attested = d.Record, pcr.IMA, d.Attested
 				s.raise(v, c)

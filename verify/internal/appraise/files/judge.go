@@ -59,6 +59,10 @@ func (j *judge) apply(v *attest.Visit, r *rule, t *tally, records attest.Records
 			continue
 		}
 		j.worst[i] = max(j.worst[i], o)
+		if o > passed && !records.Facts[start+i].DigestOK() && v.Stream.Broken() {
+			// The kernel never logged this, and it has had its alert as tampering.
+			continue
+		}
 		if o > passed {
 			t.report(v, r, o, &failure{*s, records.First + uint64(start+i), records.List[start+i].PCR}, q)
 		} else if o == passed && s.kind == kindBuffer {
