@@ -24,6 +24,10 @@ const (
 	Unencrypted
 	// NeverQuotes stops the host's quotes for good.
 	NeverQuotes
+	// ChangedCmdline reboots the host without its kernel's lockdown. It needs Config.Firmware.
+	ChangedCmdline
+	// UnknownBinary runs a program that is not in Fleet.Allowlist.
+	UnknownBinary
 )
 
 var faults = [...]struct{ name, kind string }{
@@ -37,11 +41,13 @@ var faults = [...]struct{ name, kind string }{
 	IgnoreCorruption: {"verity ignoring corruption", "verity_not_enforcing"},
 	Unencrypted:      {"unencrypted device", "rule_violated"},
 	NeverQuotes:      {"host that never quotes", "unattested"},
+	ChangedCmdline:   {"changed command line", "boot_rule_violated"},
+	UnknownBinary:    {"unknown binary", "file_not_allowed"},
 }
 
-// Faults returns every fault.
+// Faults returns every fault that a fleet of any Config can show.
 func Faults() []Fault {
-	all := make([]Fault, len(faults))
+	all := make([]Fault, NeverQuotes+1)
 	for i := range all {
 		all[i] = Fault(i)
 	}
@@ -50,8 +56,8 @@ func Faults() []Fault {
 
 func (f Fault) String() string { return faults[f].name }
 
-// Kind returns the kind of anomaly that the fault should raise. OutlierRoot and Unencrypted raise
-// theirs only under a policy that forbids them, and NeverQuotes once a quote is overdue.
+// Kind returns the kind of anomaly that the fault should raise. OutlierRoot, Unencrypted and the
+// last two raise theirs only under a policy that forbids them, and NeverQuotes once a quote is overdue.
 func (f Fault) Kind() string { return faults[f].kind }
 
 // Plant makes the fault happen in the host's next message, which then has a quote if the host still
@@ -101,6 +107,9 @@ func (h *Host) misconfigure(m *Message) {
 	}
 	if h.take(Unencrypted) {
 		h.send(m, h.activate(scratchDevice, linearTarget("8:16", 0))...)
+	}
+	if h.take(UnknownBinary) {
+		h.send(m, record{template: "ima-ng", digest: h.fleet.content(unknownBinary), name: unknownBinary})
 	}
 }
 

@@ -21,16 +21,20 @@ const (
 const (
 	// bootPCRs is how many registers firmware and boot loaders use, with IMA's among them.
 	bootPCRs = 15
+	kernel   = "/vmlinuz"
 	// efiGlobalVariable is the vendor of Secure Boot's state, as it is logged.
 	efiGlobalVariable = "\x61\xdf\xe4\x8b\xca\x93\xd2\x11\xaa\x0d\x00\xe0\x98\x03\x2b\x8c"
 )
 
 // Cmdline returns the kernel command line that hosts boot with under Config.Firmware, as GRUB logs it.
-func (f *Fleet) Cmdline() string { return "/vmlinuz root=/dev/mapper/root ro lockdown=integrity" }
+func (f *Fleet) Cmdline() string { return kernel + " root=/dev/mapper/root ro lockdown=integrity" }
 
-// SetCmdline gives the host another one, from the next boot that has yet to send a message.
-// It starts with the kernel's path, and another path is another kernel.
-func (h *Host) SetCmdline(cmdline string) { h.cmdline = cmdline }
+func (h *Host) cmdline() string {
+	if h.take(ChangedCmdline) {
+		return kernel + " root=/dev/mapper/root ro mitigations=off"
+	}
+	return h.fleet.Cmdline()
+}
 
 // firmware is what a boot measured before the kernel ran. Nil stands for a host without Config.Firmware.
 type firmware struct {
@@ -39,7 +43,8 @@ type firmware struct {
 	pcrs    [bootPCRs][sha256.Size]byte
 }
 
-func (f *Fleet) boot(cmdline string) *firmware {
+func (h *Host) bootFirmware() *firmware {
+	f, cmdline := h.fleet, h.cmdline()
 	le, w := binary.LittleEndian, &firmware{cmdline: cmdline}
 	header := append([]byte("Spec ID Event03\x00"), 0, 0, 0, 0, 0, 2, 0, 2, 1, 0, 0, 0, tpmAlgSHA256, 0, sha256.Size, 0, 0)
 	w.log = append(le.AppendUint32(make([]byte, 4), evNoAction), make([]byte, sha1.Size)...)
@@ -53,15 +58,14 @@ func (f *Fleet) boot(cmdline string) *firmware {
 		w.measure(index, evSeparator, sha256.Sum256(make([]byte, 4)), "\x00\x00\x00\x00")
 	}
 	load := func(image string) { w.measure(4, evApplication, f.content("signed "+image), string(make([]byte, 32))) }
-	read := func(file string) { w.measure(9, evIPL, f.content(file), file+"\x00") }
+	version := map[bool]string{false: " old", true: " new"}[h.index%8 == 7]
+	read := func(file string) { w.measure(9, evIPL, f.content(file+version), file+"\x00") }
 	say := func(prefix, text string) { w.measure(8, evIPL, sha256.Sum256([]byte(text)), prefix+text+"\x00") }
-	var kernel string
-	_, _ = fmt.Sscan(cmdline, &kernel) // An empty command line names no kernel.
 	load("shim")
 	load("grub")
 	say("grub_cmd: ", "linux "+cmdline)
 	read(kernel)
-	load(kernel)
+	load(kernel + version)
 	say("kernel_cmdline: ", cmdline)
 	say("grub_cmd: ", "initrd /initrd.img")
 	read("/initrd.img")

@@ -61,6 +61,7 @@ type Config struct {
 	// KeepLog lets hosts answer Resend, at the cost of holding their logs.
 	KeepLog bool
 	// Firmware boots hosts with Secure Boot, shim and GRUB. They send a firmware log, and quote its PCRs too.
+	// Every eighth has a newer kernel.
 	Firmware bool
 	// Shipped makes hosts measure only the files of an image that has so many: see Fleet.Allowlist.
 	// By default every file is new.

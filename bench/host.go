@@ -20,9 +20,6 @@ type Host struct {
 	resets uint32
 	// planted has a bit for each fault that is waiting, or that lasts.
 	planted uint16
-	// cmdline is for the boots to come, and executing holds the files that are about to be measured.
-	cmdline   string
-	executing []record
 	boot
 }
 
@@ -67,6 +64,9 @@ func (h *Host) PCR(bank crypto.Hash) []byte {
 // Next returns the host's next message. A boot's first message starts with boot_aggregate.
 func (h *Host) Next() Message {
 	config := &h.fleet.config
+	if h.waiting(ChangedCmdline) && config.Firmware && h.messages > 0 {
+		h.Reboot()
+	}
 	m := Message{Host: h.ID, BootID: h.bootID}
 	size := config.Batch
 	if config.Mix == Steady {
@@ -79,8 +79,6 @@ func (h *Host) Next() Message {
 		h.send(&m, h.startUp()...)
 		h.firmware.attach(&m)
 	}
-	h.send(&m, h.executing...)
-	h.executing = nil
 	h.misconfigure(&m)
 	h.tamper(&m)
 	for m.Count < size {

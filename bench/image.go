@@ -5,6 +5,8 @@ import (
 	"fmt"
 )
 
+const unknownBinary = "/tmp/.cache/kworker"
+
 // Allowlist returns the Config.Shipped files of the fleet's image, as sha256sum lists them.
 func (f *Fleet) Allowlist() []byte {
 	var list []byte
@@ -23,9 +25,4 @@ func (f *Fleet) shippedFile(i int) (name string, digest [sha256.Size]byte) {
 // content returns the digest of a file that is the same on every host.
 func (f *Fleet) content(name string) [sha256.Size]byte {
 	return sha256.Sum256(fmt.Appendf(nil, "%d %s", f.config.Seed, name))
-}
-
-// Execute makes the host's next message measure a program that is not in the image.
-func (h *Host) Execute(path string) {
-	h.executing = append(h.executing, record{template: "ima-ng", digest: h.fleet.content("foreign " + path), name: path})
 }

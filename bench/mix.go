@@ -1,9 +1,6 @@
 package bench
 
-import (
-	"cmp"
-	"fmt"
-)
+import "fmt"
 
 // The long-lived devices. Each one's number is also its minor.
 const (
@@ -23,7 +20,7 @@ const serviceSectors = 8 << 20
 func (h *Host) startUp() []record {
 	aggregate := [32]byte(newRandom(h.fleet.config.Seed, "firmware", h.index).bytes(32))
 	if h.fleet.config.Firmware {
-		h.firmware = h.fleet.boot(cmp.Or(h.cmdline, h.fleet.Cmdline()))
+		h.firmware = h.bootFirmware()
 		aggregate = h.firmware.aggregate()
 	}
 	records := []record{{template: "ima-sig", digest: aggregate, name: "boot_aggregate"}}

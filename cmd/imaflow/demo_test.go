@@ -36,7 +36,7 @@ func expectDemoFindings(t *testing.T, out string) {
 			t.Errorf("a false alarm: %s", finding[0])
 		}
 	}
-	for _, fault := range bench.Faults() {
+	for _, fault := range append(bench.Faults(), bench.ChangedCmdline, bench.UnknownBinary) {
 		if !regexp.MustCompile(fault.Kind() + ` +planted: ` + fault.String()).MatchString(out) {
 			t.Errorf("no %s for the %v in:\n%s", fault.Kind(), fault, out)
 		}

@@ -23,37 +23,12 @@ const keylimeVersion = "7.14.3"
 var keylimeScript string
 
 func keylimeRow(s *session) ([]line, error) {
-	python, err := s.keylimePython()
-	if err != nil {
-		return nil, err
-	}
-	// Keylime is slow enough that it gets only the first hosts.
 	plan := measure.Plan{Fleet: bench.Config{Hosts: s.scaled(1000), ASCII: true}, Timed: 1}
-	few := plan
-	few.Fleet.Hosts = s.scaled(10)
-	w := few.Generate()
-	type hostLog struct{ Log, PCR string }
-	var logs []hostLog
-	for i, m := range w.Timed {
-		logs = append(logs, hostLog{string(m.Records), hex.EncodeToString(w.Fleet.Hosts[i].PCR(crypto.SHA256))})
-	}
-	input, err := json.Marshal(logs)
+	keylime, result, err := s.keylime(plan, keylimeScript)
 	if err != nil {
 		return nil, err
 	}
-	var result struct {
-		CPU     time.Duration
-		Refused int
-	}
-	r, err := s.compare(s.inMemory("engine", job{Plan: plan}), side{name: "keylime", run: func(string) (measure.Sample, error) {
-		cmd := s.command(python, "-I", "-c", keylimeScript)
-		cmd.Stdin = bytes.NewReader(input)
-		p, err := output(cmd)
-		if err == nil {
-			err = json.Unmarshal(p.stdout.Bytes(), &result)
-		}
-		return measure.Sample{CPU: result.CPU, Records: measure.Records(w.Timed)}, err
-	}})
+	r, err := s.compare(s.inMemory("engine", job{Plan: plan}), keylime)
 	if err != nil {
 		return nil, err
 	}
@@ -61,6 +36,39 @@ func keylimeRow(s *session) ([]line, error) {
 		perRecord("reference mix, ASCII", r[0], "Keylime "+keylimeVersion, r[1]).times(costRatio(r[1], r[0])),
 		{measure: "complaints about these honest records", ours: "0", beside: fmt.Sprintf("%d in %d records", result.Refused, r[1].Records)},
 	}, nil
+}
+
+// keylimeResult is what a script last printed.
+type keylimeResult struct {
+	CPU     time.Duration
+	Refused int
+}
+
+// keylime runs a script on a plan of one message a host. Keylime is slow enough that it gets only the first hosts.
+func (s *session) keylime(plan measure.Plan, script string, args ...string) (side, *keylimeResult, error) {
+	python, err := s.keylimePython()
+	if err != nil {
+		return side{}, nil, err
+	}
+	plan.Fleet.Hosts = s.scaled(10)
+	w := plan.Generate()
+	type hostLog struct{ Log, PCR string }
+	var logs []hostLog
+	for i, m := range w.Timed {
+		logs = append(logs, hostLog{string(m.Records), hex.EncodeToString(w.Fleet.Hosts[i].PCR(crypto.SHA256))})
+	}
+	input, err := json.Marshal(logs)
+	result := new(keylimeResult)
+	return side{name: "keylime", run: func(string) (measure.Sample, error) {
+		cmd := s.command(python, append([]string{"-I", "-c", script}, args...)...)
+		cmd.Stdin = bytes.NewReader(input)
+		p, err := output(cmd)
+		if err != nil {
+			return measure.Sample{}, err
+		}
+		err = json.Unmarshal(p.stdout.Bytes(), result)
+		return measure.Sample{CPU: result.CPU, Records: measure.Records(w.Timed), Resident: p.sample.Resident}, err
+	}}, result, err
 }
 
 // keylimePython installs Keylime in a virtual environment in the user's cache, once.

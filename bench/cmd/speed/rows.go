@@ -26,6 +26,7 @@ var rows = []row{
 	{"records", "ten times the records", recordsRow},
 	{"targets", "ten times the targets", targetsRow},
 	{"files", "the file-heavy mix in binary and ASCII, beside evmctl", filesRow},
+	{"allowlist", "the file-heavy mix against a million digests, beside itself unjudged and Keylime", allowlistRow},
 	{"keylime", "the engine beside Keylime on the same ASCII records", keylimeRow},
 	{"delay", "from producing a record to reading its alert, at half load", delayRow},
 	{"storage", "ClickHouse bytes an event, and the ready-made questions at 10 million events", storageRow},

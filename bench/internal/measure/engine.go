@@ -2,6 +2,7 @@ package measure
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -27,6 +28,8 @@ type EngineOptions struct {
 	QuoteAfter bool
 	// Allocate adds an allocation to every event, to show that the gate sees one.
 	Allocate bool
+	// Allowlist judges every file against the list of the fleet's image.
+	Allowlist bool
 }
 
 // Engine decodes and verifies the workload, with device state, quotes and the built-in rules.
@@ -38,6 +41,10 @@ func (w *Workload) Engine(options EngineOptions) (Subject, error) {
 		if keys[i], err = verify.ParseKey(h.PublicKey()); err != nil {
 			return nil, err
 		}
+	}
+	policy, err := w.policy(options.Allowlist)
+	if err != nil {
+		return nil, err
 	}
 	wantEvents := Events(w.Warm) + Events(w.Timed)
 	timed, after := w.Timed, []bench.Message(nil)
@@ -52,7 +59,7 @@ func (w *Workload) Engine(options EngineOptions) (Subject, error) {
 		workers := make([]*worker, cmp.Or(options.Workers, 1))
 		for i := range workers {
 			workers[i] = &worker{
-				engine: verify.NewEngine(verify.Config{}), hosts: hosts, keys: keys,
+				engine: verify.NewEngine(verify.Config{Policy: policy}), hosts: hosts, keys: keys,
 				index: i, workers: len(workers), allocate: options.Allocate,
 				round: make([]verify.Batch, 0, roundBatches), now: time.Unix(1.7e9, 0),
 			}
@@ -70,6 +77,9 @@ func (w *Workload) Engine(options EngineOptions) (Subject, error) {
 			return sample, err
 		}
 		feed(after)
+		if policy != nil && !slices.Contains(hosts[0].Verdict().Checked, "files") {
+			return sample, errors.New("the files were not judged")
+		}
 		return sample, w.check(workers, hosts, wantEvents)
 	}, nil
 }

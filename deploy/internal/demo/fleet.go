@@ -32,12 +32,14 @@ var captureHosts = map[string]string{
 
 const (
 	simulatedHosts = 100
+	shippedFiles   = 5000
 	absentHost     = "host-101"
 	// roundCount rounds are sent before the report. The last waits until a missing quote is overdue.
 	roundCount     = 5
 	inventoryName  = "inventory.csv"
 	keysName       = "keys"
 	policyName     = "policy.yaml"
+	allowlistName  = "image.sha256sum"
 	capturesName   = "captures"
 	policyTemplate = `version: 1
 rules:
@@ -51,6 +53,15 @@ rules:
     hosts: {pattern: "host-.*"}
     devices: [home, scratch]
     rests_on: crypt
+boot:
+  - name: locked-down
+    hosts: {pattern: "host-.*"}
+    secure_boot: true
+    cmdline: "%s"
+files:
+  - name: shipped-files
+    hosts: {pattern: "host-.*"}
+    allow: %s
 `
 )
 
@@ -65,9 +76,9 @@ type fleet struct {
 
 // newFleet also writes the hosts' keys, their policy, the inventory and the captures to dir.
 func newFleet(dir string) (*fleet, error) {
-	simulated := bench.NewFleet(bench.Config{Seed: 1, Hosts: simulatedHosts, Mix: bench.Steady})
+	simulated := bench.NewFleet(bench.Config{Seed: 1, Hosts: simulatedHosts, Mix: bench.Steady, Firmware: true, Shipped: shippedFiles})
 	f := &fleet{simulated: simulated, planted: map[string]bench.Fault{}, turning: simulated.Hosts[simulatedHosts-1]}
-	for i, fault := range bench.Faults() {
+	for i, fault := range append(bench.Faults(), bench.ChangedCmdline, bench.UnknownBinary) {
 		f.planted[simulated.Hosts[(6+9*i)%simulatedHosts].ID] = fault
 	}
 	captures, err := fs.Sub(captureFiles, "captures")
@@ -76,7 +87,8 @@ func newFleet(dir string) (*fleet, error) {
 	}
 	err = errors.Join(
 		simulated.WriteKeys(filepath.Join(dir, keysName)),
-		os.WriteFile(filepath.Join(dir, policyName), fmt.Appendf(nil, policyTemplate, simulated.RootDigest()), 0o600),
+		os.WriteFile(filepath.Join(dir, policyName), fmt.Appendf(nil, policyTemplate, simulated.RootDigest(), simulated.Cmdline(), allowlistName), 0o600),
+		os.WriteFile(filepath.Join(dir, allowlistName), simulated.Allowlist(), 0o600),
 		os.WriteFile(filepath.Join(dir, inventoryName), f.inventory(), 0o600),
 		os.CopyFS(filepath.Join(dir, capturesName), captures))
 	for capture, host := range captureHosts {
@@ -118,13 +130,14 @@ func nextMessage(h *bench.Host) ingest.Message {
 	return ingest.Message{
 		Host: m.Host, BootID: m.BootID, FirstRecord: m.FirstRecord, Records: m.Records,
 		Quote: m.Quote, Signature: m.Signature, Nonce: m.Nonce, Beacon: m.Beacon,
+		PCRValues: m.PCRValues, FirmwareLog: m.FirmwareLog, Cmdline: m.Cmdline,
 	}
 }
 
 // faultRound says which faults a host boots with, and which strike later.
 func faultRound(fault bench.Fault) int {
 	switch fault {
-	case bench.OutlierRoot, bench.WeakCipher, bench.IgnoreCorruption, bench.NeverQuotes:
+	case bench.OutlierRoot, bench.WeakCipher, bench.IgnoreCorruption, bench.NeverQuotes, bench.ChangedCmdline:
 		return 0
 	default:
 		return roundCount - 1

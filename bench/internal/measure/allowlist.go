@@ -1,0 +1,24 @@
+package measure
+
+import (
+	"bytes"
+	"io"
+
+	"github.com/imaflow/imaflow/verify"
+)
+
+// AllowlistPolicy holds every host to the list in the file AllowlistName.
+const (
+	AllowlistName   = "image.sha256sum"
+	AllowlistPolicy = "version: 1\nfiles: [{name: image, allow: " + AllowlistName + "}]\n"
+)
+
+// policy is nil, for the built-in rules, unless files are to be judged.
+func (w *Workload) policy(allowlist bool) (*verify.Policy, error) {
+	if !allowlist {
+		return nil, nil
+	}
+	return verify.ParsePolicyFiles([]byte(AllowlistPolicy), func(string) (io.ReadCloser, error) {
+		return io.NopCloser(bytes.NewReader(w.Fleet.Allowlist())), nil
+	})
+}
