@@ -268,3 +268,13 @@ func TestALateQuoteGivesTheStateThatItCovers(t *testing.T) {
 		}
 	}
 }
+
+func TestATableThatCannotBeJoinedIsNotCalledUnloaded(t *testing.T) {
+	const header = dmVersion + "name=long,uuid=,major=253,minor=0,minor_count=1,num_targets=99;"
+	report := verifyEntries(t, verify.Config{},
+		bufferEntry("dm_table_load", header+"target_index=0,target_begin=0,target_len=8,"+linearTarget(0)),
+		bufferEntry("dm_device_resume", header+"active_table_hash="+hashText("another")+";"+dmCapacity))
+	if found := ofKind(report.Anomalies, "unknown_table"); len(found) != 1 || !strings.Contains(found[0].Message, "could not be put together") {
+		t.Errorf("anomalies are %+v", report.Anomalies)
+	}
+}

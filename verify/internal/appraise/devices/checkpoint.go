@@ -1,6 +1,8 @@
 package devices
 
 import (
+	"slices"
+
 	"github.com/imaflow/imaflow/verify/internal/appraise"
 	"github.com/imaflow/imaflow/verify/internal/attest"
 	"github.com/imaflow/imaflow/verify/internal/millis"
@@ -17,6 +19,10 @@ var Layout = attest.Layout{
 
 // Encode implements attest.Section.
 func (st *state) Encode(w *wire.Writer) {
+	if size := st.Size(); size > largeHost {
+		// Growing bit by bit would leave several times as much garbage.
+		w.Data = slices.Grow(w.Data, size)
+	}
 	w.Flags(st.overflowed, st.rulesDue, st.waiting, st.settleDue, st.judgeAgain, st.unlogged, st.namesLost, st.doubtedRestart, st.sawUnreadable)
 	for _, n := range [...]uint64{st.doubtful, st.lastChange, st.policy, st.kernel, st.kexecs, st.unreadable} {
 		w.Uint(n)
