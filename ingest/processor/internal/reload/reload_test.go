@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -58,5 +59,25 @@ func TestAFileThatTheMainFileNamesIsWatchedToo(t *testing.T) {
 	kept := v.Load()
 	if expect(3, "third", 1); v.Load() != kept {
 		t.Error("the value was made again from the same files")
+	}
+}
+
+func TestWarningsAreLoggedWhenAValueIsTaken(t *testing.T) {
+	var logged strings.Builder
+	path := filepath.Join(t.TempDir(), "main")
+	if err := os.WriteFile(path, []byte("doubtful"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	v := &Value[string]{source: Source[string]{
+		Name: "list", Path: path, Valid: new(gauge), Log: slog.New(slog.NewTextHandler(&logged, nil)),
+		Parse:    func(data []byte, _ OpenFunc) (*string, error) { return new(string(data)), nil },
+		Warnings: func(value *string) []string { return []string{*value} },
+	}}
+	v.parse()
+	for range 3 {
+		v.poll()
+	}
+	if got := strings.Count(logged.String(), "warning=doubtful"); got != 1 {
+		t.Errorf("the log has the warning %d times:\n%s", got, &logged)
 	}
 }
