@@ -204,7 +204,7 @@ func (s *step) load(d *Device) {
 		d.finishLoad(w, &t.budget)
 		table := d.table(w, &in.Hash)
 		// Only a new kernel logs the live table's record again.
-		out.Reload = out.Known && !(d.mayHaveEnded && table == d.Active && !w.DuplicatesLogged)
+		out.Reload = out.Known && (!d.mayHaveEnded || table != d.Active || w.DuplicatesLogged)
 		if table.rows == 0 {
 			table.whole = append(table.whole[:0], in.Payload...)
 			table.NumTargets, table.summary = event.Device.NumTargets, summarize(event.Targets)
