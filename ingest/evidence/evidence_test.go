@@ -37,14 +37,14 @@ func TestARealLogComesBackAsItWasSent(t *testing.T) {
 	c := fixture.Named("uefi-6.12")
 	key, err := verify.ParseKey(c.Read(t, "ak.pem"))
 	must(t, err)
-	all := uint64(c.Number(t, "runtime_measurements_count"))
+	all := c.Number(t, "runtime_measurements_count")
 	for _, sent := range []struct {
 		host, log, quote, nonce string
 		attested                uint64
 	}{
 		{"binary", "binary_runtime_measurements", "quote", "nonce.hex", all},
 		{"ascii", "ascii_runtime_measurements", "quote", "nonce.hex", all},
-		{"ahead", "binary_runtime_measurements", "quote-1", "quote-1.nonce.hex", uint64(c.Number(t, "quote-1.count"))},
+		{"ahead", "binary_runtime_measurements", "quote-1", "quote-1.nonce.hex", c.Number(t, "quote-1.count")},
 		{"wrong-nonce", "binary_runtime_measurements", "quote", "quote-1.nonce.hex", 0},
 	} {
 		nonce, err := hex.DecodeString(c.Text(t, sent.nonce))
