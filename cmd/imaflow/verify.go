@@ -25,7 +25,7 @@ type verifyCommand struct {
 	Key              string   `placeholder:"FILE" help:"The host's attestation key, as PEM or TPM2B_PUBLIC."`
 	Policy           string   `placeholder:"FILE" help:"A policy, as YAML or a Keylime dm_policy."`
 	Host             string   `placeholder:"ID" help:"The host id that the policy's selectors see."`
-	Label            []string `placeholder:"NAME=VALUE" help:"The host's labels that the policy's selectors see."`
+	Label            []string `sep:"none" placeholder:"NAME=VALUE" help:"A label of the host's, for the policy's selectors. Repeat it for each."`
 	Live             string   `placeholder:"FILE" help:"The devices' present status, from imaflow-agent live --once or dmsetup measure, to compare with the log."`
 	DuplicatesLogged bool     `help:"The kernel was built with CONFIG_IMA_DISABLE_HTABLE."`
 	bootFlags        `embed:""`
