@@ -31,7 +31,7 @@ func TestAShadowReadsLiveLogsAndWritesOnlyItsOwnTopics(t *testing.T) {
 	s.hosts[0].Next()
 	s.send(0, s.hosts[0].Next())
 	s.produce(&kgo.Record{Topic: ingest.TopicLogs})
-	for _, name := range []string{ingest.TopicAnomalies, ingest.TopicRejected, ingest.TopicControl} {
+	for _, name := range []string{ingest.TopicAnomalies, ingest.TopicRejected, ingest.TopicControl, ingest.TopicVerdicts} {
 		s.consume("shadow."+name, 1)
 		if n := s.end(name); n != 0 {
 			t.Errorf("the shadow wrote %d messages to %s", n, name)

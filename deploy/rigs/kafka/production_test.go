@@ -102,7 +102,7 @@ func (c cluster) checkClean(p *servers.Process, code int) {
 
 func TestAgentRole(t *testing.T) {
 	c, host := startCluster(t, "agent"), swtpm.Start(t, "sha256")
-	c.checkUnwritable(ingest.TopicControl, ingest.TopicAnomalies, ingest.TopicRejected)
+	c.checkUnwritable(ingest.TopicControl, ingest.TopicAnomalies, ingest.TopicRejected, ingest.TopicVerdicts)
 	agent := c.start("imaflow-agent", "run", "--once", "--host", "h", "--state", t.TempDir(), "--log-level", "debug",
 		"--tpm", host.Socket, "--log", host.Log, "--boot-id-file", host.BootIDFile)
 	c.checkClean(agent, agent.Wait())
@@ -118,7 +118,7 @@ func TestProcessorRole(t *testing.T) {
 	// An unusable message with a host's key reaches both ima.rejected and ima.anomalies.
 	must(t, c.Client().ProduceSync(t.Context(), &kgo.Record{Topic: ingest.TopicLogs, Key: []byte("h")}).FirstErr())
 	processor := c.start("imaflow", "run", "--clickhouse", dsn)
-	for _, topic := range []string{ingest.TopicControl, ingest.TopicRejected, ingest.TopicAnomalies} {
+	for _, topic := range []string{ingest.TopicControl, ingest.TopicRejected, ingest.TopicAnomalies, ingest.TopicVerdicts} {
 		servers.Await(t, "a message on "+topic, func() bool {
 			request := kmsg.NewPtrListOffsetsRequest()
 			request.Topics = []kmsg.ListOffsetsRequestTopic{{Topic: topic, Partitions: []kmsg.ListOffsetsRequestTopicPartition{{CurrentLeaderEpoch: -1, Timestamp: -1}}}}
