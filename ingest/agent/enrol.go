@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/imaflow/imaflow/ingest"
@@ -103,7 +104,7 @@ func (a *agent) offer(ctx context.Context) (*enrol.Offer, error) {
 		a.Logger.Info("the processors have no key for this host; offering its endorsement key", "ek", found.Keys[0].Fingerprint.String())
 		e.found = found
 	}
-	key, err := a.tpm.Key(ctx)
+	key, err := a.tpm.KnownKey(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -111,8 +112,13 @@ func (a *agent) offer(ctx context.Context) (*enrol.Offer, error) {
 	for _, ek := range e.found.Keys {
 		e.tags = append(e.tags, enrol.Tag(a.Host, ek.Public, e.key))
 	}
-	a.control.Await(e.tags)
+	a.await(e.tags)
 	return e.offerOf(e.found.Keys...), nil
+}
+
+func (a *agent) await(tags []string) {
+	a.control.Await(tags)
+	a.state.Awaited = strings.Join(tags, " ")
 }
 
 func (e *enroller) offerOf(keys ...*tpm.EK) *enrol.Offer {
@@ -133,8 +139,16 @@ func (e *enroller) offerOf(keys ...*tpm.EK) *enrol.Offer {
 // answer takes one challenge for each offer, so that nobody can keep the TPM busy with more.
 func (a *agent) answer(ctx context.Context, c *enrol.Challenge) (*enrol.Offer, error) {
 	e := &a.enroller
-	a.control.Await(nil)
-	key := e.found.Keys[slices.Index(e.tags, c.Tag)]
+	// The offer may be one that an earlier run made.
+	_, err := a.offer(ctx)
+	if a.await(nil); err != nil {
+		return nil, err
+	}
+	at := slices.Index(e.tags, c.Tag)
+	if at < 0 {
+		return a.offer(ctx)
+	}
+	key := e.found.Keys[at]
 	secret, err := a.tpm.Activate(ctx, key, c.Credential, c.Seed)
 	if err != nil {
 		e.found = nil // The TPM may have been cleared since.

@@ -58,7 +58,7 @@ type fleet struct {
 	stopProcessor func()
 }
 
-func startFleet(t *testing.T, options servers.KafkaOptions, judge verify.Config) *fleet {
+func startFleet(t *testing.T, options servers.KafkaOptions, judge verify.Config, prepare ...func(*fleet)) *fleet {
 	f := &fleet{broker: servers.StartKafka(t, options), database: sink.Config{DSN: servers.ClickHouse(t)}}
 	f.cluster = ingest.Cluster{Brokers: []string{f.broker.Brokers}}
 	store, err := sink.OpenClickHouse(t.Context(), f.database)
@@ -67,6 +67,9 @@ func startFleet(t *testing.T, options servers.KafkaOptions, judge verify.Config)
 	f.processor = processor.Config{
 		Cluster: f.cluster, Store: store, KeyDir: t.TempDir(), Verify: judge, Workers: 1, Partitions: 2,
 		FlushInterval: 50 * time.Millisecond, BeaconInterval: 200 * time.Millisecond, Logger: slog.New(slog.NewTextHandler(t.Output(), nil)),
+	}
+	for _, edit := range prepare {
+		edit(f)
 	}
 	f.startProcessor(t)
 	return f
@@ -93,13 +96,19 @@ type host struct {
 	config agent.Config
 }
 
-func (f *fleet) addHost(t *testing.T, id string, banks ...string) *host {
+// newHost returns a host that has no key file.
+func (f *fleet) newHost(t *testing.T, id string, banks ...string) *host {
 	h := &host{Host: swtpm.Start(t, banks...), t: t, fleet: f}
 	h.config = agent.Config{
 		Cluster: f.cluster, Host: id, TPM: h.Socket, Log: h.Log, BootIDFile: h.BootIDFile, StateDir: t.TempDir(),
 		PollInterval: 20 * time.Millisecond, ControlInterval: 100 * time.Millisecond, QuoteInterval: time.Hour,
 		Logger: slog.New(slog.NewTextHandler(t.Output(), nil)),
 	}
+	return h
+}
+
+func (f *fleet) addHost(t *testing.T, id string, banks ...string) *host {
+	h := f.newHost(t, id, banks...)
 	key, err := agent.Key(t.Context(), h.config)
 	check(t, err)
 	check(t, os.WriteFile(h.keyFile(), key.PEM, 0o600))
@@ -137,7 +146,7 @@ func (h *host) value(expression, view string) string {
 
 func (h *host) await(expression, view, want string) {
 	h.t.Helper()
-	for deadline := time.Now().Add(patience); h.value(expression, view) != want; time.Sleep(100 * time.Millisecond) {
+	for deadline := time.Now().Add(patience); h.value(expression, view) != want; time.Sleep(200 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			h.t.Fatalf("%s is %s, want %s; anomalies:\n%s", expression, h.value(expression, view), want, h.value("message", "anomalies"))
 		}

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"math/rand/v2"
+	"strings"
 	"time"
 
 	"github.com/imaflow/imaflow/ingest"
@@ -127,6 +128,7 @@ func start(config Config) (*agent, error) {
 	a.producer = ingest.NewProducer(a.Cluster)
 	a.control = control.NewSubscriber(a.Cluster, a.Host, a.state.Resend.Answered)
 	a.control.IgnoreOffersBefore(a.state.Offered)
+	a.control.Await(strings.Fields(a.state.Awaited))
 	a.Logger.Info("following the log", "host", a.Host, "boot_id", a.state.BootID, "next_record", a.state.Sent.Records+1)
 	return a, nil
 }

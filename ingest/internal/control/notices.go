@@ -17,6 +17,8 @@ const (
 	bulletinsPerSecond   = 2
 	// firstNoticeBytes is for a processor that has yet to see how busy the partition is.
 	firstNoticeBytes = 2 << 10
+	// leastPause is how soon after a bulletin a lone notice may follow.
+	leastPause = time.Second / bulletinsPerSecond
 	// longestSaving bounds the time for which one bulletin may take its share.
 	longestSaving = 4 * time.Second
 
@@ -52,6 +54,8 @@ func offerTag(host string) string { return resendTag(host, "") }
 type notices struct {
 	mu    sync.Mutex
 	order []notice
+	// first is raised when the queue stops being empty.
+	first chan struct{}
 	// tags holds what is queued for each host: each challenge's tag, and "" for a request.
 	tags map[string][]string
 	// asked holds the hosts that have been asked for an offer since askedSince.
@@ -86,7 +90,12 @@ func (q *notices) add(n notice) {
 	if q.tags == nil {
 		q.tags = make(map[string][]string)
 	}
-	q.order, q.tags[n.host] = append(q.order, n), append(queued, tag)
+	if q.order, q.tags[n.host] = append(q.order, n), append(queued, tag); len(q.order) == 1 {
+		select {
+		case q.first <- struct{}{}:
+		default:
+		}
+	}
 }
 
 func (n notice) tag() string {

@@ -53,6 +53,7 @@ func NewPublisher(cluster ingest.Cluster, secret []byte) *Publisher {
 		topic:   topic.Open(cluster.Brokers, cluster.Transport(), cluster.Topics().Control),
 		secret:  secret,
 		waiting: make(map[wish]string),
+		notices: notices{first: make(chan struct{}, 1)},
 		now:     time.Now,
 	}
 }
@@ -102,9 +103,12 @@ func (p *Publisher) Run(ctx context.Context, interval time.Duration, log *slog.L
 		failing = err != nil
 		// Jitter keeps one processor's bulletins from always falling outside the hosts' window.
 		pause := min(interval, requestInterval)
+		earliest := time.Now().Add(leastPause)
 		select {
 		case <-ctx.Done():
 		case <-time.After(pause/2 + rand.N(pause+1)):
+		case <-p.notices.first:
+			time.Sleep(time.Until(earliest))
 		}
 	}
 	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)

@@ -68,7 +68,7 @@ func (s *Subscriber) Beacon(maxAge time.Duration) []byte {
 // Enrols reports whether the processors list endorsement keys.
 func (s *Subscriber) Enrols() bool { return s.enrols }
 
-// IgnoreOffersBefore takes the requests for an offer before that place as dealt with.
+// IgnoreOffersBefore takes the requests for an offer, and the challenges, before that place as dealt with.
 func (s *Subscriber) IgnoreOffersBefore(p Position) { s.offered = p }
 
 // Await makes Poll keep the challenges with these tags.
@@ -122,8 +122,10 @@ func (s *Subscriber) Poll(ctx context.Context, bootID string) (asked Requests, e
 			}
 			s.keep([]byte(b.Beacon), offset >= unread)
 			if s.enrols = b.Enrols; offset >= unread {
-				asked.Offer = asked.Offer || offset >= answered && slices.Contains(b.Offer, offer)
-				s.keepChallenge(b.Challenges)
+				if offset >= answered {
+					asked.Offer = asked.Offer || slices.Contains(b.Offer, offer)
+					s.keepChallenge(b.Challenges)
+				}
 				asked.Resend = asked.Resend || slices.Contains(b.Resend, tag)
 				asked.FirmwareLog = asked.FirmwareLog || slices.Contains(b.FirmwareLog, tag)
 			}

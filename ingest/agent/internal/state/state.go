@@ -39,6 +39,8 @@ type State struct {
 	Resend   Resend `json:"resend,omitzero"`
 	// Offered is the place in the control topic up to which requests for the host's keys are dealt with.
 	Offered control.Position `json:"offered,omitzero"`
+	// Awaited has the tags of the challenges that would answer the last offer, between spaces.
+	Awaited string `json:"awaited,omitempty"`
 }
 
 // Resend describes the last time that the log was started again.
