@@ -315,8 +315,9 @@ func TestBeaconsWhileNoProcessorRuns(t *testing.T) {
 	careful.firstRecords(1)
 
 	f.startProcessor(t)
-	careless.awaitAnomalies("quote_stale")
+	// The outage was the processors', so its stale quote is not fresh but raises nothing.
 	careless.awaitAttested(false)
+	careless.awaitAnomalies()
 	// It quoted a plain nonce, and quotes again as soon as there is a beacon.
 	careful.awaitAttested(true)
 	careful.awaitAnomalies()

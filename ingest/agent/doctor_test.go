@@ -19,6 +19,7 @@ import (
 
 	"github.com/imaflow/imaflow/decode"
 	"github.com/imaflow/imaflow/ingest"
+	"github.com/imaflow/imaflow/ingest/agent/internal/tpm"
 	"github.com/imaflow/imaflow/ingest/internal/control"
 	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
@@ -61,7 +62,7 @@ func TestDiagnose(t *testing.T) {
 	config.Host, config.TPM, config.Log = "web", weak.Socket, weak.Log
 	broker.CreateTopic(ingest.TopicLogs, 1)
 	broker.CreateTopic(ingest.TopicControl, 1)
-	expect("devices:warning duplicates:warning tpm:warning beacon:warning")
+	expect("devices:warning duplicates:warning tpm:warning certificate:warning beacon:warning")
 
 	var packed bytes.Buffer
 	packer := gzip.NewWriter(&packed)
@@ -73,7 +74,28 @@ func TestDiagnose(t *testing.T) {
 	if err := control.NewPublisher(config.Cluster, []byte("secret")).Publish(t.Context(), true); err != nil {
 		t.Fatal(err)
 	}
-	expect("")
+	expect("certificate:warning")
+	vendor, keys := swtpm.NewAuthority(t, "vendor", nil), func(socket string) []*tpm.EK {
+		found, err := (&tpm.TPM{Path: socket}).Endorsement(t.Context(), nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return found.Keys
+	}
+	config.EKCertificate = filepath.Join(t.TempDir(), "ek.der")
+	for _, step := range []struct {
+		content []byte
+		want    string
+	}{
+		{[]byte("<html>"), "ek:problem"},
+		{vendor.Certify(keys(weak.Socket)[1].Public), "certificate:warning"},
+		{vendor.Certify(keys(host.Socket)[1].Public), ""},
+	} {
+		if err := os.WriteFile(config.EKCertificate, step.content, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		expect(step.want)
+	}
 
 	if _, err := Key(t.Context(), config); err != nil {
 		t.Fatal(err)
