@@ -1,6 +1,7 @@
 package sink_test
 
 import (
+	"strconv"
 	"testing"
 
 	"github.com/imaflow/imaflow/sink"
@@ -10,9 +11,13 @@ import (
 )
 
 func BenchmarkTryPolicy(b *testing.B) {
-	const hosts = 100_000
-	dsn := servers.ClickHouse(b)
-	fleet.Fill(b, dsn, hosts)
+	const racks = 40
+	// Not fleet.Fill, whose copies have checkpoints that cannot be restored under their ids.
+	dsn, hosts := servers.ClickHouse(b), make([]fleet.Host, 10_000)
+	for i := range hosts {
+		hosts[i] = fleet.Host{ID: fleet.Name(i), Labels: map[string]string{"rack": strconv.Itoa(i % racks)}}
+	}
+	fleet.Store(b, dsn, hosts...)
 	policy, err := verify.ParsePolicy([]byte("version: 1\nrules: [{name: root, labels: {rack: 3}, devices: root, targets: {type: crypt}}]\n"))
 	if err != nil {
 		b.Fatal(err)
@@ -22,13 +27,8 @@ func BenchmarkTryPolicy(b *testing.B) {
 		if err != nil {
 			b.Fatal(err)
 		}
-		turned := 0
-		for i := range trial.Changes {
-			if trial.Changes[i].Turns() {
-				turned++
-			}
+		if n := len(trial.Changes); n != len(hosts)/racks || trial.Changes[n-1].After != verify.Untrusted {
+			b.Fatalf("%d hosts would change, want one rack's to be untrusted", n)
 		}
-		b.ReportMetric(float64(turned), "turned")
-		b.ReportMetric(float64(len(trial.Changes)), "changed")
 	}
 }
