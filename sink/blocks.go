@@ -11,6 +11,8 @@ type blocks struct {
 	events       *rows.Events
 	measurements *rows.Measurements
 	fileFailures *rows.FileFailures
+	bootContents *rows.BootContents
+	boots        *rows.Boots
 	devices      *rows.Devices
 	live         *rows.LiveReports
 	watermarks   *rows.Watermarks
@@ -34,6 +36,8 @@ func newBlocks(access *schema.Access) *blocks {
 		events:       rows.NewEvents(),
 		measurements: rows.NewMeasurements(),
 		fileFailures: rows.NewFileFailures(),
+		bootContents: rows.NewBootContents(),
+		boots:        rows.NewBoots(),
 		devices:      rows.NewDevices(branches),
 		live:         rows.NewLiveReports(),
 		watermarks:   rows.NewWatermarks(branches),
@@ -52,6 +56,8 @@ func newBlocks(access *schema.Access) *blocks {
 		&b.events.Block,
 		&b.measurements.Block,
 		&b.fileFailures.Block,
+		&b.bootContents.Block,
+		&b.boots.Block,
 		&b.devices.Block,
 		&b.live.Block,
 		&b.watermarks.Block,

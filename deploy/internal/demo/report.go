@@ -98,6 +98,8 @@ func (d *demo) printAnswers(ctx context.Context, out *bytes.Buffer, fleet *fleet
 	}{
 		{"How many records does a TPM vouch for?", summarySQL, nil},
 		{"Which image does each root run?  (imaflow query root-digests)", "root-digests", nil},
+		{"Which kernel command lines?  (imaflow query cmdlines)", "cmdlines", nil},
+		{"What ran that we did not ship?  (imaflow query unknown-files)", "unknown-files", nil},
 		{"Which ciphers are in use?  (imaflow query ciphers)", "ciphers", nil},
 		{"What has no encryption beneath it?  (imaflow query unencrypted host=" + host + ")", "unencrypted", map[string]string{"host": host}},
 	} {

@@ -67,6 +67,13 @@ func (o *Output) FileFailure(f *verify.FileFailure) {
 	}
 }
 
+// Boot implements verify.BootObserver likewise.
+func (o *Output) Boot(b *verify.Boot) {
+	if buffer, ok := o.Buffer.(verify.BootObserver); ok {
+		buffer.Boot(b)
+	}
+}
+
 // Resend implements verify.Observer.
 func (o *Output) Resend(host, bootID string) { o.resends = append(o.resends, resend{host, bootID}) }
 
