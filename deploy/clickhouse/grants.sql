@@ -36,6 +36,9 @@ GRANT SELECT ON imaflow.watermark_rows TO imaflow_analyst;
 GRANT SELECT(host, version, boot_id, generation, stream, records, attested_records, doubtful, pending_boot_id, status,
     last_seen, quoted, fresh, key_source, key_fingerprint, kafka_partition, kafka_offset, deadline,
     valid_until, verdict_digest, edition) ON imaflow.host_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.boots TO imaflow_analyst;
+GRANT SELECT ON imaflow.boot_rows TO imaflow_analyst;
+GRANT SELECT ON imaflow.boot_contents TO imaflow_analyst;
 GRANT SELECT ON imaflow.file_failures TO imaflow_analyst;
 GRANT SELECT ON imaflow.file_failure_rows TO imaflow_analyst;
 GRANT SELECT ON imaflow.host_deadlines TO imaflow_analyst;
