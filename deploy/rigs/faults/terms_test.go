@@ -16,8 +16,7 @@ import (
 )
 
 const (
-	// The grace of that rule follows the clock when a host is judged again.
-	lenientPolicy = "version: 1\nbuiltin: {dm_not_measured: off}\n"
+	lenientPolicy = "version: 1\n"
 	// No simulated host's root is encrypted.
 	strictPolicy = lenientPolicy + "rules: [{name: " + strictRule + ", hosts: " + strictHosts + "*, devices: root, targets: {type: crypt}}]\n"
 	strictRule   = "sealed"

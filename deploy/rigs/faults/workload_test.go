@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -92,8 +93,13 @@ func (w *workload) next() []sent {
 	number := len(w.rounds)
 	var round []sent
 	for _, host := range w.honest {
-		if number > 0 && w.random.IntN(25) == 0 {
+		reboots := number > 0 && w.random.IntN(25) == 0
+		if reboots {
 			host.Reboot()
+		}
+		// A boot without a device is dm_not_measured after a time, and the two runs take different times.
+		if (reboots || number == 0) && strings.HasPrefix(host.ID, "ascii-") {
+			host.Plant(bench.Unencrypted)
 		}
 		m := host.Next()
 		w.logged[host.ID] = m.FirstRecord + uint64(m.Count) - 1

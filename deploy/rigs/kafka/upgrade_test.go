@@ -40,6 +40,9 @@ func TestUpgradeUnderTheReleasedTopicsAndACLs(t *testing.T) {
 			"SELECT host FROM hosts WHERE status = 'attested' AND fresh AND (SELECT count() FROM anomalies WHERE host = 'unusable') > 0").Output()
 		return strings.Contains(string(answer), `"h"`)
 	})
+	if n := strings.Count(processor.Stderr(), ingest.TopicVerdicts); n != 1 {
+		t.Errorf("the processor names the topic that it lacks %d times", n)
+	}
 	// A clean exit says that all was published and committed.
 	if code := processor.Stop(syscall.SIGTERM); code != 0 {
 		t.Errorf("the processor exits with %d", code)

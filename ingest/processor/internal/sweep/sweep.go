@@ -24,7 +24,7 @@ import (
 const (
 	lookInterval = 50 * time.Millisecond
 	// A sweep misses what is being flushed, so more follow it, ever further apart.
-	firstRepeat, lastRepeat = time.Second, 5 * time.Minute
+	firstRepeat, lastRepeat = time.Second, time.Minute
 	repeatGrowth            = 4
 )
 
