@@ -4,8 +4,9 @@ import (
 	"log/slog"
 	"net/http"
 
+	"github.com/imaflow/imaflow/sink/internal/console"
 	"github.com/imaflow/imaflow/sink/internal/reader"
 )
 
 // pages answers every path that is not the API's.
-func pages(_ *reader.DB, _ *slog.Logger) http.Handler { return http.NotFoundHandler() }
+func pages(db *reader.DB, logger *slog.Logger) http.Handler { return console.New(db, logger) }

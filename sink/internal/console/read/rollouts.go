@@ -1,0 +1,165 @@
+package read
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/imaflow/imaflow/sink/internal/reader"
+)
+
+// The things that the fleet can run several variants of.
+const (
+	RootDigest = "digest"
+	Kernel     = "kernel"
+	Cipher     = "cipher"
+)
+
+// Variant is one root digest, kernel or cipher.
+type Variant struct {
+	// Of is RootDigest, Kernel or Cipher.
+	Of string `ch:"of"`
+	// Device is the name of a root digest's device.
+	Device string `ch:"device"`
+	Value  string `ch:"value"`
+}
+
+// A source is a view that says what hosts run.
+type source struct {
+	// rows has `host`, `proven` and the columns of key.
+	rows, key string
+	// variants turns the columns of key into an array of (of, device, value).
+	variants string
+}
+
+var (
+	deviceSource = source{
+		rows: `SELECT host, attested AND certain AS proven, if(has(target_names, 'verity'), name, '') AS verity_name,
+				target_names AS types, target_root_digests AS digests, target_cipher_strings AS ciphers, target_key_sizes AS sizes
+			FROM present_devices WHERE hasAny(target_names, ['verity', 'crypt'])`,
+		key: "verity_name, types, digests, ciphers, sizes",
+		variants: `arrayFilter(v -> v.1 != '', arrayMap((type, digest, cipher, size) -> multiIf(
+			type = 'verity', ('digest', verity_name, digest), type = 'crypt', ('cipher', '', ` + cipherSQL + `), ('', '', '')),
+			types, digests, ciphers, sizes))`,
+	}
+	kernelSource = source{
+		rows: `SELECT host, attested AS proven, kernel FROM boots WHERE current AND kernel != ''`,
+		key:  "kernel", variants: `[('kernel', '', kernel)]`,
+	}
+)
+
+const cipherSQL = `concat(cipher, ', key of ', ifNull(toString(size * 8), 'unknown'), ' bits')`
+
+// Known reports whether the variant is of a thing that the console follows.
+func (v Variant) Known() bool { return v.Of == RootDigest || v.Of == Kernel || v.Of == Cipher }
+
+func (v Variant) condition(b *batch) string {
+	switch v.Of {
+	case RootDigest:
+		return hostIn("present_devices", "name = "+b.text(v.Device)+
+			" AND arrayExists((type, digest) -> type = 'verity' AND digest = "+b.text(v.Value)+", target_names, target_root_digests)")
+	case Cipher:
+		return hostIn("present_devices", "arrayExists((type, cipher, size) -> type = 'crypt' AND "+cipherSQL+" = "+b.text(v.Value)+
+			", target_names, target_cipher_strings, target_key_sizes)")
+	case Kernel:
+		return hostIn("boots", "current AND kernel = "+b.text(v.Value))
+	default:
+		return ""
+	}
+}
+
+// Rollout says where a variant runs.
+type Rollout struct {
+	Variant
+	Hosts uint64 `ch:"hosts"`
+	// Proven counts the hosts on which it is attested and certain.
+	Proven uint64 `ch:"proven_hosts"`
+	// Example is one of its hosts.
+	Example string `ch:"example"`
+	// Places counts its hosts by their value of the chosen label.
+	Places map[string]uint64 `ch:"places"`
+	// Usual is the hosts of the most common variant of the same thing and device, Total is the
+	// hosts of all its variants, and Variants is their number.
+	Usual    uint64 `ch:"usual"`
+	Total    uint64 `ch:"total"`
+	Variants uint64 `ch:"variants"`
+}
+
+// Outlier is as in the question root-digests.
+func (r Rollout) Outlier() bool { return 2*r.Hosts < r.Usual }
+
+// LabelName is a column of the inventory.
+type LabelName struct {
+	Name string `ch:"name"`
+}
+
+// Rollouts is what the fleet runs.
+type Rollouts struct {
+	Pulse
+	// Devices has root digests and ciphers. Variants of the same thing and device are adjacent, the most common first.
+	Devices, Kernels []Rollout
+	// LabelNames are the labels that have few enough values to say where something runs.
+	LabelNames []LabelName
+}
+
+// Of a thing with many variants, the most and the least common are read.
+const (
+	variantsAtEachEnd = 10
+	maxRollouts       = 400
+)
+
+const retiredSQL = `SELECT host FROM actions WHERE action IN ('retire', 'approve')
+	GROUP BY host HAVING argMax(action = 'retire', (time, action = 'retire'))`
+
+// rolloutsSQL counts hosts for each key first, since a fleet has few, and takes the keys apart after.
+func rolloutsSQL(from source, labels, by string) string {
+	// The view verdicts leaves out retired hosts too, but costs more.
+	place, inService := "''", "WHERE r.host NOT IN ("+retiredSQL+")"
+	if labels != "" || by != "" {
+		place = "v.label"
+		inService = fmt.Sprintf("INNER JOIN (SELECT host, %s AS label FROM verdicts WHERE %s) AS v ON r.host = v.host", cmp.Or(by, "''"), where(labels))
+	}
+	return fmt.Sprintf(`SELECT of, device, value, hosts, proven_hosts, example, places, usual, total, variants FROM (
+			SELECT of, device, value, sum(here) AS hosts, sum(proven_here) AS proven_hosts, min(first_here) AS example,
+				CAST(sumMap([place], [here]) AS Map(String, UInt64)) AS places,
+				max(hosts) OVER alike AS usual, sum(hosts) OVER alike AS total, count() OVER alike AS variants,
+				row_number() OVER (PARTITION BY of, device ORDER BY hosts DESC, value) AS rank
+			FROM (
+				SELECT variant.1 AS of, variant.2 AS device, variant.3 AS value, place, uniqExactMerge(members) AS here,
+					toUInt64(here - uniqExactIfMerge(doubtful)) AS proven_here, min(first) AS first_here
+				FROM (
+					SELECT %[1]s, %[2]s AS place, uniqExactState(cityHash64(r.host)) AS members,
+						uniqExactIfState(cityHash64(r.host), NOT proven) AS doubtful, min(r.host) AS first
+					FROM (%[3]s) AS r %[4]s
+					GROUP BY %[1]s, place
+				)
+				ARRAY JOIN arrayDistinct(%[5]s) AS variant
+				GROUP BY of, device, value, place
+			)
+			GROUP BY of, device, value
+			WINDOW alike AS (PARTITION BY of, device)
+		)
+		WHERE rank <= %[6]d OR rank + %[6]d > variants
+		ORDER BY of, total DESC, device, rank LIMIT %[7]d BY of`,
+		from.key, place, from.rows, inService, from.variants, variantsAtEachEnd, maxRollouts)
+}
+
+// labelNamesSQL samples, since the hosts of one inventory have the same names.
+const labelNamesSQL = `SELECT CAST(name AS String) AS name FROM (SELECT labels FROM verdicts LIMIT 5000)
+	ARRAY JOIN mapKeys(labels) AS name, mapValues(labels) AS value
+	GROUP BY name HAVING uniqUpTo(50)(value) <= 50 ORDER BY name LIMIT 12`
+
+// ReadRollouts reads what the hosts with these labels run. Unless by is empty, it counts them by that label too.
+func ReadRollouts(ctx context.Context, db *reader.DB, now time.Time, labels []Label, by string) (*Rollouts, error) {
+	b, r := newBatch(ctx, db, now), new(Rollouts)
+	c := Filter{Labels: labels}.conditions(b)
+	if by != "" {
+		by = "labels[" + b.text(by) + "]"
+	}
+	one(b, &r.Pulse, pulseSQL)
+	all(b, &r.Devices, rolloutsSQL(deviceSource, c.labels, by))
+	all(b, &r.Kernels, rolloutsSQL(kernelSource, c.labels, by))
+	all(b, &r.LabelNames, labelNamesSQL)
+	return r, b.Wait()
+}
