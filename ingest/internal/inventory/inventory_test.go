@@ -60,6 +60,7 @@ func TestEveryWayOfSavingGivesTheSameHosts(t *testing.T) {
 		"spaces":           " Site , \"HOST\" ,env,ek\n Zürich\u00a0, web-1\u200b ,prod , " + strings.Join(pairs, ":") + "\n \"a, \"\"b\"\"\" ,007,no\n",
 		"PowerShell":       "#TYPE Selected.Host\n" + clean + "# web-2,,prod\n",
 		"row numbers":      ",host,ek,env,site\n0,web-1,'" + ek + ",prod,Zürich\n1,=\"007\",,no,\"a, \"\"b\"\"\"\n",
+		"from a page":      "```csv\n" + clean + "```\n",
 		"joined":           clean + "\ufeff" + clean,
 		"YAML list":        "# hosts\n- {Host: web-1, ek: 'SHA256:" + ek + "', env: prod, site: Zürich}\n- host: 007\n  ek:\n  env: no\n  site: a, \"b\"\n",
 		"YAML mapping":     "web-1: {ek: " + ek + ", labels: {env: prod, site: Zürich}}\n007:\n  env: no\n  site: a, \"b\"\n",

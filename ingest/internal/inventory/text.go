@@ -3,6 +3,7 @@ package inventory
 import (
 	"bytes"
 	"errors"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -34,8 +35,14 @@ func decodeText(data []byte) (string, error) {
 	if bad := strings.IndexFunc(text, func(r rune) bool { return r == 0 || r == utf8.RuneError }); bad >= 0 {
 		return "", atLine(1+strings.Count(text[:bad], "\n"), errors.New(`it is not UTF-8 or UTF-16 text: save it as "CSV UTF-8"`))
 	}
+	if strings.Contains(text, "```") {
+		text = markdownFence.ReplaceAllString(text, "")
+	}
 	return text, nil
 }
+
+// markdownFence matches the lines that come along when a list is copied from a page.
+var markdownFence = regexp.MustCompile("(?m)^```\\w* *$")
 
 func fromUTF16(data []byte, order utf16.Endianness) ([]byte, error) {
 	return utf16.UTF16(order, utf16.UseBOM).NewDecoder().Bytes(data)
