@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -178,6 +179,10 @@ func BenchmarkQuestions(b *testing.B) {
 	})
 	params := map[string][]string{"device-history": {"host=host-000001", "name=root"}, "ran-hash": {"hash=" + hash}}
 	for _, q := range Questions() {
+		// A question about a table that this fleet leaves empty would only time the server's overhead.
+		if rows, err := ask(b.Context(), d.config, q.Name, params[q.Name]...); err == nil && len(rows) == 0 && !strings.Contains(q.SQL, "devices") {
+			continue
+		}
 		b.Run(q.Name, func(b *testing.B) {
 			start := d.serverMilliseconds()
 			for b.Loop() {

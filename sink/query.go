@@ -47,6 +47,10 @@ func Query(ctx context.Context, config Config, sqlOrName string, params map[stri
 		}
 	}
 	rows, err := run(ctx, config, sql, params)
+	if isQuestion && lacksSchema(err) && strings.Contains(sql, "present_devices") {
+		// The questions ask only for present devices, so version 1's view gives the same answer more slowly.
+		rows, err = run(ctx, config, strings.ReplaceAll(sql, "present_devices", "devices"), params)
+	}
 	if older, ok := fallbacks[question.Name]; ok && lacksSchema(err) && params[labelParam] == "" {
 		if rows, err = run(ctx, config, older.sql, params); err == nil {
 			rows.notes = append(rows.notes, older.note)

@@ -49,6 +49,7 @@ func TestAnUpgradeUnderTheGrantsOfVersion1(t *testing.T) {
 		t.Errorf("logged %q", log)
 	}
 	carriesOn(processor, "uefi-6.12")
+	analyst.expect(admin.text("unencrypted"), "unencrypted")
 	if notes := analyst.notes("not-attested"); !strings.Contains(notes, "grants.sql") {
 		t.Errorf("notes: %q", notes)
 	}

@@ -5,7 +5,7 @@ FROM (
     SELECT host, cipher AS cipher_string, size AS key_size,
         count() AS on_host, countIf(attested) AS attested_on_host, countIf(attested AND certain) AS certain_on_host
     FROM (
-        SELECT host, attested, certain, target_names, target_cipher_strings, target_key_sizes FROM devices
+        SELECT host, attested, certain, target_names, target_cipher_strings, target_key_sizes FROM present_devices
         WHERE present AND has(target_names, 'crypt') AND ({host:String} = '' OR host = {host:String})
     )
     ARRAY JOIN target_names AS type, target_cipher_strings AS cipher, target_key_sizes AS size,

@@ -6,7 +6,7 @@ FROM (
     FROM (
         SELECT name, root_digest, uniqExact(host) AS hosts,
             groupArray(host) AS holders, groupArray(attested) AS are_attested, groupArray(certain) AS are_certain
-        FROM (SELECT host, name, attested, certain, target_names, target_root_digests FROM devices WHERE present AND has(target_names, 'verity'))
+        FROM (SELECT host, name, attested, certain, target_names, target_root_digests FROM present_devices WHERE present AND has(target_names, 'verity'))
         ARRAY JOIN target_names AS type, target_root_digests AS root_digest
         WHERE type = 'verity'
         GROUP BY name, root_digest

@@ -7,7 +7,7 @@ FROM (
         uniqExactIf(host, attested) AS attested_hosts,
         uniqExactIf(host, attested AND certain) AS certain_hosts,
         min(host) AS example_host
-    FROM (SELECT host, name, attested, certain, target_names, target_root_digests FROM devices WHERE present AND has(target_names, 'verity'))
+    FROM (SELECT host, name, attested, certain, target_names, target_root_digests FROM present_devices WHERE present AND has(target_names, 'verity'))
     ARRAY JOIN target_names AS type, target_root_digests AS root_digest
     WHERE type = 'verity'
     GROUP BY name, root_digest

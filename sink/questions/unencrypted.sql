@@ -37,7 +37,7 @@ FROM (
                     type = 'crypt' AND cipher != '', [],
                     cut OR empty(data), arrayPushBack(data, '?'),
                     data), target_names, target_cipher_strings, target_truncated, target_data_devices)))) AS needs
-            FROM devices
+            FROM present_devices
             WHERE present AND (num_targets > 0 OR active_table_hash != '') AND ({host:String} = '' OR host = {host:String})
         )
         GROUP BY host
