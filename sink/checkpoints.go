@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"hash/maphash"
 
 	"github.com/imaflow/imaflow/verify"
 )
@@ -48,22 +49,37 @@ func (c *ClickHouse) Load(ctx context.Context, hosts []string, found Found) erro
 
 // Preload is Load for up to limit hosts of these partitions, in two reads however many they are. It
 // leaves out some: those that are silent, and those whose checkpoint is large or has lost its base.
+// It may give a checkpoint a second time, with a memo that knows more.
 func (c *ClickHouse) Preload(ctx context.Context, partitions []int32, limit int, found Found) error {
 	if len(partitions) == 0 {
 		return nil
 	}
 	j, inPartitions := newJoiner(found), "kafka_partition IN ("+sqlList(partitions)+")"
+	// A whole checkpoint is most often its own base, which then need not be written again.
+	whole, seed := map[storedKey]uint64{}, maphash.MakeSeed()
 	_, err := c.read(ctx, hostTable, selection{condition: fmt.Sprintf("%s AND status != 'silent' LIMIT %d", inPartitions, limit)},
 		func(key storedKey, stored []byte) error {
-			if j.size > maxPreloaded {
+			if !verify.IsRenewal(stored) {
+				whole[key] = maphash.Bytes(seed, stored)
+			} else if j.size > maxPreloaded {
 				return nil
 			}
 			return j.takeRow(key, stored)
 		})
-	if err == nil && len(j.renewals) > 0 {
-		_, err = c.read(ctx, baseTable, selection{condition: inPartitions}, j.takeBase)
+	if err != nil || len(j.renewals) == 0 && (len(whole) == 0 || !c.access.CanRead(baseTable.name)) {
+		return err
 	}
+	_, err = c.read(ctx, baseTable, selection{condition: inPartitions}, func(key storedKey, base []byte) error {
+		if sum, isWhole := whole[key]; isWhole && sum == maphash.Bytes(seed, base) {
+			return found(key.host, base, memoOf(base))
+		}
+		return j.takeBase(key, base)
+	})
 	return err
+}
+
+func memoOf(base []byte) CheckpointMemo {
+	return CheckpointMemo{base: verify.BaseOf(base), listedOnLoad: true}
 }
 
 // A joiner makes checkpoints of what the hosts' rows hold, and then of their bases.
@@ -97,5 +113,5 @@ func (j *joiner) takeBase(key storedKey, base []byte) error {
 		// was replaced. Either way the base is the owner's, and is a whole checkpoint.
 		return j.found(key.host, base, CheckpointMemo{})
 	}
-	return j.found(key.host, j.joined, CheckpointMemo{base: verify.BaseOf(base), listedOnLoad: true})
+	return j.found(key.host, j.joined, memoOf(base))
 }

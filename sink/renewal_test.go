@@ -67,7 +67,7 @@ func (h *steadyHost) wantStored(when string) {
 	want := h.state.AppendCheckpoint(nil)
 	var preloaded []byte
 	must(h.d.t, h.d.store.Preload(h.d.t.Context(), []int32{h.position.Partition}, 10, func(_ string, checkpoint []byte, _ CheckpointMemo) error {
-		preloaded = append(preloaded, checkpoint...)
+		preloaded = bytes.Clone(checkpoint)
 		return nil
 	}))
 	if loaded := h.d.checkpoints(h.ID)[h.ID]; loaded != string(want) || !bytes.Equal(preloaded, want) {
@@ -120,6 +120,15 @@ func TestRenewals(t *testing.T) {
 		h.wantStored("before the base is replaced")
 		h.flush()
 		h.wantOneSmallRow("once no more files are measured")
+	})
+
+	run("a restart before the first renewal", func(t *testing.T, h *steadyHost) {
+		must(t, h.d.store.Preload(t.Context(), []int32{0}, 10, func(_ string, _ []byte, memo CheckpointMemo) error {
+			h.checkpoint = memo
+			h.checkpoint.Restored(h.state)
+			return nil
+		}))
+		h.wantOneSmallRow("after the restart")
 	})
 
 	run("a crash before the base is written", func(_ *testing.T, h *steadyHost) {

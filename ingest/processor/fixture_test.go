@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -42,11 +43,13 @@ type memory struct {
 	hosts     map[string]verify.HostStatus
 	anomalies map[string]*verify.Anomaly
 	forged    map[string][]byte
+	lookups   atomic.Int64
 }
 
 func (m *memory) NewBuffer() sink.Buffer { return &memoryBuffer{Buffer: m.Store.NewBuffer(), store: m} }
 
 func (m *memory) Checkpoints(ctx context.Context, hosts []string, found func(string, []byte) error) error {
+	m.lookups.Add(1)
 	for _, host := range hosts {
 		if checkpoint, ok := m.forged[host]; ok {
 			if err := found(host, checkpoint); err != nil {

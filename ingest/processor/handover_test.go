@@ -81,6 +81,25 @@ func TestARebootDoesNotOvertakeAHostThatMovedTwice(t *testing.T) {
 	}
 }
 
+func TestARebootNeedsALookUpOnlyIfTheHostHasStrayed(t *testing.T) {
+	s := newSite(t, 2, 2)
+	settled, stray := s.hosts[0], s.hosts[1]
+	s.start()
+	s.awaitAttested(settled, s.send(0, settled.Next()))
+	s.awaitAttested(stray, s.send(0, stray.Next()))
+	s.awaitAttested(stray, s.send(1, stray.Next()))
+	for host, wantsLookUp := range map[*bench.Host]bool{settled: false, stray: true} {
+		s.awaitMetric(`imaflow_lag_messages{partition="1"}`, 0)
+		before := s.store.lookups.Load()
+		host.Reboot()
+		s.send(0, host.Next())
+		s.await("the new boot", func() bool { return s.store.host(host.ID).BootID == host.BootID() })
+		if lookedUp := s.store.lookups.Load() > before; lookedUp != wantsLookUp {
+			t.Errorf("%s is looked up: %v", host.ID, lookedUp)
+		}
+	}
+}
+
 func TestABrokenLogDoesNotOvertakeItsResend(t *testing.T) {
 	s := newSite(t, 2, 2)
 	slow, host := s.hosts[0], s.hosts[1]

@@ -15,6 +15,7 @@ var gateRows = []row{
 	{"vector", "the engine uses the CPU's vector unit", patiently(gateVector)},
 	{"allocations", "a record of a known device allocates nothing", allocationsRow},
 	{"steady", "a quote costs little more than its signature", patiently(gateSteady)},
+	{"fleet", "a quote, a restart and a reboot move few bytes", gateFleet},
 	{"allowlist", "a million digests fit in 256 MiB, and judging by them costs little", patiently(gateAllowlist)},
 }
 

@@ -28,12 +28,14 @@ func TestForeignMetadataSaysNothing(t *testing.T) {
 	}
 }
 
-func TestTheEpochIsReadBackBesideWhatIsHeld(t *testing.T) {
+func TestTheEpochAndSightAreReadBackBesideWhatIsHeld(t *testing.T) {
 	for _, held := range []Held{{}, {0: 900}, {5: 900}, {0: 800, 5: 900}} {
 		for _, epoch := range []fetch.Epoch{0, 1, 77} {
-			mark := Mark{Commit: 7, Read: 9, ReadTime: 1000, Held: held, Epoch: epoch}
-			if got := parseMark(7, mark.Metadata()); got != mark {
-				t.Errorf("epoch %d came back as %d, and held times as %v", epoch, got.Epoch, got.Held[:6])
+			for _, sight := range []Sight{{}, {Known: true}, {Known: true, Offset: 12, Time: 1100, Strays: AllStrays}} {
+				mark := Mark{Commit: 7, Read: 9, ReadTime: 1000, Held: held, Epoch: epoch, Sight: sight}
+				if got := parseMark(7, mark.Metadata()); got != mark {
+					t.Errorf("epoch %d came back as %d, %+v as %+v, and held times as %v", epoch, got.Epoch, sight, got.Sight, got.Held[:6])
+				}
 			}
 		}
 	}

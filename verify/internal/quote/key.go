@@ -50,6 +50,13 @@ func ParseKey(data []byte) (*Key, error) {
 	case len(data) > maxKeySize:
 		return nil, fmt.Errorf("the key takes %d bytes, over the limit of %d", len(data), maxKeySize)
 	}
+	// A processor reads a whole fleet's keys when it starts, and nearly all need no tidying.
+	if block, rest := pem.Decode(data); block != nil && len(rest) == 0 && bytes.HasPrefix(data, []byte("-----BEGIN PUBLIC KEY-----\n")) &&
+		bytes.Count(data, []byte("-----")) == 4 {
+		if public, err := x509.ParsePKIXPublicKey(block.Bytes); err == nil {
+			return newKey(public)
+		}
+	}
 	if text := textfile.Decode(data); strings.Contains(text, "-----BEGIN ") {
 		return parsePEM(text)
 	}

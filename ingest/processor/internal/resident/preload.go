@@ -28,6 +28,11 @@ func (l *Loader) Preload(ctx context.Context, partitions []int32) {
 	limited, cancel := context.WithTimeout(ctx, health.StoreTimeout)
 	defer cancel()
 	err := store.Preload(limited, partitions, c.maxCount, func(id string, checkpoint []byte, memo sink.CheckpointMemo) error {
+		if host := c.Peek(id); host != nil {
+			host.Saved = memo
+			host.Saved.Restored(host.State)
+			return nil
+		}
 		state, err := restoreHost(id, checkpoint)
 		switch {
 		case err != nil:
