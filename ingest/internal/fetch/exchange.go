@@ -25,43 +25,53 @@ var (
 	errUnnamed     = errors.New("the broker's answer does not name the partition")
 )
 
-// rawCall is a request that kafka-go routes to a partition's leader but does not decode.
+// rawCall is a request that kafka-go carries but does not decode.
 type rawCall struct {
-	topic     string
-	partition int32
-	request   kmsg.Request
-	clientID  string
-	buffer    []byte
+	request  kmsg.Request
+	clientID string
+	buffer   []byte
 	// unsupported is set in place of an exchange, because an error would close the connection.
 	unsupported bool
 }
 
+// leaderCall goes to a partition's leader.
+type leaderCall struct {
+	rawCall
+	topic     string
+	partition int32
+}
+
 var (
-	_ protocol.BrokerMessage = (*rawCall)(nil)
+	_ protocol.BrokerMessage = (*leaderCall)(nil)
 	_ protocol.RawExchanger  = (*rawCall)(nil)
 )
 
 // exchange decodes the answer into response, which borrows from the buffer returned.
 func (c Client) exchange(ctx context.Context, partition int32, request kmsg.Request, response kmsg.Response, buffer []byte) ([]byte, error) {
+	call := &leaderCall{rawCall{request: request, buffer: buffer}, c.Topic, partition}
+	return c.roundTrip(ctx, call, &call.rawCall, response)
+}
+
+// roundTrip sends routed, which is call with its destination.
+func (c Client) roundTrip(ctx context.Context, routed protocol.Message, call *rawCall, response kmsg.Response) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.Kafka.Timeout)
 	defer cancel()
-	call := &rawCall{topic: c.Topic, partition: partition, request: request, buffer: buffer}
 	if transport, ok := c.Kafka.Transport.(*kafka.Transport); ok {
 		call.clientID = transport.ClientID
 	}
-	if _, err := c.Kafka.Transport.RoundTrip(ctx, c.Kafka.Addr, call); err != nil {
+	if _, err := c.Kafka.Transport.RoundTrip(ctx, c.Kafka.Addr, routed); err != nil {
 		return nil, err
 	}
 	if call.unsupported {
 		return nil, errUnsupported
 	}
-	response.SetVersion(request.GetVersion())
+	response.SetVersion(call.request.GetVersion())
 	return call.buffer, response.ReadFrom(call.buffer)
 }
 
 func (c *rawCall) ApiKey() protocol.ApiKey { return protocol.ApiKey(c.request.Key()) } //nolint:revive // kafka-go's name
 
-func (c *rawCall) Broker(cluster protocol.Cluster) (protocol.Broker, error) {
+func (c *leaderCall) Broker(cluster protocol.Cluster) (protocol.Broker, error) {
 	partition, ok := cluster.Topics[c.topic].Partitions[c.partition]
 	if !ok {
 		return protocol.Broker{}, protocol.NewErrNoPartition(c.topic, c.partition)

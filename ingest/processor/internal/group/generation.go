@@ -74,11 +74,7 @@ func (g *Generation) AwaitEnd(ctx context.Context) {
 
 // Confirm asks the coordinator whether the partitions are still this member's. ErrRebalance is returned as a final error.
 func (g *Generation) Confirm(ctx context.Context) error {
-	response, err := g.member.Topic.Kafka.Heartbeat(ctx, &kafka.HeartbeatRequest{GroupID: g.member.Group, GenerationID: g.ID, MemberID: g.memberID})
-	if err == nil {
-		err = response.Error
-	}
-	switch {
+	switch err := g.member.Topic.Heartbeat(ctx, g.member.Group, g.ID, g.memberID); {
 	case errors.Is(err, kafka.IllegalGeneration), errors.Is(err, kafka.UnknownMemberId):
 		return health.Final(ErrRebalance)
 	case errors.Is(err, kafka.RebalanceInProgress):
