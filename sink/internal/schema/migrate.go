@@ -48,6 +48,9 @@ func (l Layout) Migrate(ctx context.Context, conn *native.Conn) (*Access, error)
 	if err != nil {
 		return nil, fmt.Errorf("migrate to schema version %d: %w", Version, err)
 	}
+	if err := l.lightenMerges(ctx, conn); err != nil {
+		return nil, fmt.Errorf("set how the tables merge: %w", err)
+	}
 	return access, l.syncInserts(ctx, conn, access)
 }
 
