@@ -12,7 +12,7 @@ import (
 	"github.com/imaflow/imaflow/verify/multihash"
 )
 
-// Result holds the engine's speed in memory. Kafka, decompression and ClickHouse come on top.
+// Result holds the engine's speed in memory, and what follows from it for a fleet.
 type Result struct {
 	// Kernel names the hash implementation in use.
 	Kernel string `json:"kernel"`
@@ -27,7 +27,14 @@ type Result struct {
 
 	// DMRecordsAllCores goes by the wall clock, with a worker on each core.
 	DMRecordsAllCores float64 `json:"dm_records_per_second_all_cores"`
+
+	// These are calculated from ECDSAQuotes: the cores that 100,000 hosts keep busy by quoting once a minute.
+	ProcessorCores  float64 `json:"processor_cores_per_100000_hosts"`
+	ClickHouseCores float64 `json:"clickhouse_cores_per_100000_hosts"`
 }
+
+// These are what a quote costs each in the row fleet of bench/cmd/speed, in signature checks.
+const processorChecks, clickHouseChecks = 1.6, 0.5
 
 // Measure repeats each workload for its share of the duration, at least once, and keeps the best repeat.
 func Measure(ctx context.Context, duration time.Duration) (Result, error) {
@@ -69,5 +76,7 @@ func Measure(ctx context.Context, duration time.Duration) (Result, error) {
 			}
 		}
 	}
+	checking := 100_000.0 / 60 / r.ECDSAQuotes
+	r.ProcessorCores, r.ClickHouseCores = processorChecks*checking, clickHouseChecks*checking
 	return r, nil
 }

@@ -32,6 +32,7 @@ CREATE TABLE IF NOT EXISTS present_rows {{onCluster}} (
 ) ENGINE = {{engine "ReplacingMergeTree" "version"}} ORDER BY (host, place) COMMENT 'imaflow';
 
 -- The rows of `devices` that are present. That view is read only for the hosts that have no list.
+-- A stream is a hash, so with the edition it names a list.
 CREATE VIEW IF NOT EXISTS present_devices {{onCluster}} AS
 SELECT {{template "presentColumns"}}
 FROM (
@@ -44,10 +45,10 @@ FROM (
 )
 UNION ALL
 SELECT {{template "presentColumns"}}
-FROM devices
+FROM ({{template "devicesByBranch"}})
 WHERE present AND host IN (
     SELECT host FROM host_rows FINAL
-    WHERE stream != 0 AND (host, stream, edition) NOT IN (SELECT host, stream, edition FROM present_rows FINAL WHERE place = 0)
+    WHERE stream != 0 AND bitXor(stream, edition) NOT IN (SELECT bitXor(stream, edition) FROM present_rows FINAL PREWHERE place = 0)
 )
 COMMENT 'imaflow';
 
