@@ -44,7 +44,8 @@ func (c *benchCommand) Run(ctx context.Context) error {
 	fmt.Printf("All cores (%d), by the wall clock:\n  %11s  device-mapper records\n", r.Cores, thousands(uint64(r.DMRecordsAllCores)))
 	fmt.Printf("\nBy calculation, one core keeps up with %s hosts that each quote once a minute.\n",
 		thousands(uint64(60*min(r.ECDSAQuotes, r.RSAQuotes))/1000*1000))
-	fmt.Println("That is verification alone: fetching, decompressing and storing come on top.")
+	fmt.Printf("That is verification alone. With fetching and storing, 100,000 hosts with ECDSA keys keep busy\n"+
+		"about %.2f cores of imaflow run and %.2f of ClickHouse.\n", r.ProcessorCores, r.ClickHouseCores)
 	return nil
 }
 

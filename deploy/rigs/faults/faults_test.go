@@ -67,7 +67,7 @@ func faults() []fault {
 }
 
 // tables are in the order of a flush.
-var tables = []string{"event_rows", "measurement_rows", "device_rows", "watermark_rows", "anomaly_rows", "verdict_rows", "host_rows"}
+var tables = []string{"event_rows", "measurement_rows", "device_rows", "watermark_rows", "anomaly_rows", "verdict_rows", "present_rows", "host_rows", "base_rows"}
 
 type matcher = func(request []byte) bool
 
