@@ -121,13 +121,19 @@ func (l *List) Warm(queries []Query) (sum uint64) {
 	if l.Len() < 1<<12 {
 		return 0
 	}
-	for i := range queries {
-		q, pathHash := &queries[i], anyPath
-		if l.bound {
-			pathHash = q.path
+	var homes [64]int
+	for run := range slices.Chunk(queries, len(homes)) {
+		for i := range run {
+			pathHash := anyPath
+			if l.bound {
+				pathHash = run[i].path
+			}
+			homes[i] = l.home(run[i].digest.under(pathHash))
 		}
-		home := l.home(q.digest.under(pathHash))
-		sum += l.slots[home][0] + l.slots[min(home+1, len(l.slots)-1)][0]
+		// With nothing between the reads, the CPU has the most of them under way at once.
+		for _, home := range homes[:len(run)] {
+			sum += l.slots[home][0] + l.slots[min(home+1, len(l.slots)-1)][0]
+		}
 	}
 	return sum
 }
@@ -215,7 +221,7 @@ func (b *builder) list() *List {
 	if b.count == 0 {
 		return nil
 	}
-	l := &List{slots: make([]key, 2*b.count+1), algorithms: b.algorithms}
+	l := &List{slots: newTable(2*b.count + 1), algorithms: b.algorithms}
 	if !b.ignorePaths {
 		l.paths, l.elsewhere = make([]uint64, 0, b.count), make([]uint64, 0, b.count)
 	}

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package digestlist
+
+func newTable(size int) []key { return make([]key, size) }
