@@ -47,7 +47,7 @@ func (c *console) rollouts(ctx context.Context, p *page) error {
 		{Of: read.Kernel, Title: "Kernels", Empty: "No host has sent a firmware log that names its kernel."},
 		{Of: read.Cipher, Title: "Ciphers", Empty: "No host has a crypt device."},
 	}}
-	for _, rollout := range append(r.Devices, r.Kernels...) {
+	for _, rollout := range r.Variants {
 		v.add(rollout, p.Here)
 	}
 	p.Pulse, p.Rollouts = r.Pulse, v

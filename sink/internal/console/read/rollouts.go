@@ -25,28 +25,18 @@ type Variant struct {
 	Value  string `ch:"value"`
 }
 
-// A source is a view that says what hosts run.
-type source struct {
-	// rows has `host`, `proven` and the columns of key.
-	rows, key string
-	// variants turns the columns of key into an array of (of, device, value).
-	variants string
-}
-
-var (
-	deviceSource = source{
-		rows: `SELECT host, attested AND certain AS proven, if(has(target_names, 'verity'), name, '') AS verity_name,
-				target_names AS types, target_root_digests AS digests, target_cipher_strings AS ciphers, target_key_sizes AS sizes
-			FROM present_devices WHERE hasAny(target_names, ['verity', 'crypt'])`,
-		key: "verity_name, types, digests, ciphers, sizes",
-		variants: `arrayFilter(v -> v.1 != '', arrayMap((type, digest, cipher, size) -> multiIf(
-			type = 'verity', ('digest', verity_name, digest), type = 'crypt', ('cipher', '', ` + cipherSQL + `), ('', '', '')),
-			types, digests, ciphers, sizes))`,
-	}
-	kernelSource = source{
-		rows: `SELECT host, attested AS proven, kernel FROM boots WHERE current AND kernel != ''`,
-		key:  "kernel", variants: `[('kernel', '', kernel)]`,
-	}
+const (
+	// runsSQL has a row for each device with a root digest or a cipher, and for each kernel.
+	runsSQL = `SELECT host, attested AND certain AS proven, if(has(target_names, 'verity'), name, '') AS verity_name,
+			target_names AS types, target_root_digests AS digests, target_cipher_strings AS ciphers, target_key_sizes AS sizes, '' AS kernel
+		FROM present_devices WHERE hasAny(target_names, ['verity', 'crypt'])
+		UNION ALL
+		SELECT host, attested, '', [], [], [], [], kernel FROM boots WHERE current AND kernel != ''`
+	runsKey = "verity_name, types, digests, ciphers, sizes, kernel"
+	// variantsSQL turns the columns of runsKey into an array of (of, device, value).
+	variantsSQL = `if(kernel != '', [('kernel', '', kernel)], arrayFilter(v -> v.1 != '', arrayMap((type, digest, cipher, size) -> multiIf(
+		type = 'verity', ('digest', verity_name, digest), type = 'crypt', ('cipher', '', ` + cipherSQL + `), ('', '', '')),
+		types, digests, ciphers, sizes)))`
 )
 
 const cipherSQL = `concat(cipher, ', key of ', ifNull(toString(size * 8), 'unknown'), ' bits')`
@@ -97,8 +87,8 @@ type LabelName struct {
 // Rollouts is what the fleet runs.
 type Rollouts struct {
 	Pulse
-	// Devices has root digests and ciphers. Variants of the same thing and device are adjacent, the most common first.
-	Devices, Kernels []Rollout
+	// Variants of the same thing and device are adjacent, the most common first.
+	Variants []Rollout
 	// LabelNames are the labels that have few enough values to say where something runs.
 	LabelNames []LabelName
 }
@@ -113,7 +103,7 @@ const retiredSQL = `SELECT host FROM actions WHERE action IN ('retire', 'approve
 	GROUP BY host HAVING argMax(action = 'retire', (time, action = 'retire'))`
 
 // rolloutsSQL counts hosts for each key first, since a fleet has few, and takes the keys apart after.
-func rolloutsSQL(from source, labels, by string) string {
+func rolloutsSQL(labels, by string) string {
 	// The view verdicts leaves out retired hosts too, but costs more.
 	place, inService := "''", "WHERE r.host NOT IN ("+retiredSQL+")"
 	if labels != "" || by != "" {
@@ -142,7 +132,7 @@ func rolloutsSQL(from source, labels, by string) string {
 		)
 		WHERE rank <= %[6]d OR rank + %[6]d > variants
 		ORDER BY of, total DESC, device, rank LIMIT %[7]d BY of`,
-		from.key, place, from.rows, inService, from.variants, variantsAtEachEnd, maxRollouts)
+		runsKey, place, runsSQL, inService, variantsSQL, variantsAtEachEnd, maxRollouts)
 }
 
 // labelNamesSQL samples, since the hosts of one inventory have the same names.
@@ -158,8 +148,7 @@ func ReadRollouts(ctx context.Context, db *reader.DB, now time.Time, labels []La
 		by = "labels[" + b.text(by) + "]"
 	}
 	one(b, &r.Pulse, pulseSQL)
-	all(b, &r.Devices, rolloutsSQL(deviceSource, c.labels, by))
-	all(b, &r.Kernels, rolloutsSQL(kernelSource, c.labels, by))
+	all(b, &r.Variants, rolloutsSQL(c.labels, by))
 	all(b, &r.LabelNames, labelNamesSQL)
 	return r, b.Wait()
 }
