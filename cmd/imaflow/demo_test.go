@@ -43,6 +43,18 @@ func expectDemoFindings(t *testing.T, out string) {
 	}
 }
 
+func expectDemoVerdicts(t *testing.T, out string) {
+	t.Helper()
+	for _, pattern := range []string{
+		`(?m)^  untrusted +host-\d+ +weak_cipher$`, `(?m)^  unknown +real-uefi `, `\d\d trusted, \d+ untrusted`,
+		`  trusted\n.*  untrusted: protection_removed\n.*  trusted\n`,
+	} {
+		if !regexp.MustCompile(pattern).MatchString(out) {
+			t.Errorf("no %s in:\n%s", pattern, out)
+		}
+	}
+}
+
 func expectNothingLeft(t *testing.T, temp string) {
 	t.Helper()
 	if left, _ := os.ReadDir(temp); len(left) > 0 {
@@ -72,6 +84,7 @@ func TestDemoStaysUpForItsCommandsUntilCtrlC(t *testing.T) {
 		out += lines.Text() + "\n"
 	}
 	expectDemoFindings(t, out)
+	expectDemoVerdicts(t, out)
 	for capture, host := range demoCaptures {
 		n := fixture.Named(capture).Text(t, "runtime_measurements_count")
 		if !regexp.MustCompile(host + ` +attested +1 +` + n + ` +` + n + `\n`).MatchString(out) {
@@ -109,6 +122,7 @@ func TestDemoWithoutClickHouseWritesJSONLines(t *testing.T) {
 		t.Errorf("no advice in:\n%s", out)
 	}
 	expectDemoFindings(t, string(out))
+	expectDemoVerdicts(t, string(out))
 	expectNothingLeft(t, temp)
 
 	lines, err := os.ReadFile(filepath.Join(cmd.Dir, string(regexp.MustCompile(`imaflow-demo-\d+\.jsonl`).Find(out))))
