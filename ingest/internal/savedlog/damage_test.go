@@ -151,6 +151,7 @@ func textDamages(t *testing.T) map[string]damage {
 		"long id in a prompt": around("$ docker exec "+strings.Repeat("3f", 32)+" cat /sys/kernel/security/ima/ascii_runtime_measurements\n", "$ "),
 		"chat":                around("Here it is:\n```text\n", "```\nany idea\n"),
 		"Markdown":            replace("_", `\_`),
+		"emphasis":            then(replace(" dm_table_", " dmtable"), replace(" dm_device_", " dm*device*")),
 		"links":               replace("libc.so", "<http://libc.so|libc.so>"),
 		"web page":            framed("<p>", "<br></p>"),
 		"hard spaces":         replace(" ", "\u00a0"),

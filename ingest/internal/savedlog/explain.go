@@ -14,11 +14,12 @@ import (
 const (
 	copyAgain = "copy the file itself, or use the binary log"
 
-	reasonCut     = "the log is truncated: it ends inside this record, which has no final newline and does not match its digest"
-	reasonCR      = "lines end in CR alone, which a name can hold too: save the log with LF or CRLF"
-	reasonWrapped = "the record was wrapped or run together with other text, and no way of joining its lines matches its digest: " + copyAgain
-	reasonAltered = "this is a binary log that a terminal, an editor or a text-mode copy has altered (ssh -t and PowerShell's > do): copy it with scp or ssh -T, or as base64"
-	reasonBoot    = "this is the firmware's event log (binary_bios_measurements), which goes to --firmware-log: the IMA log is /sys/kernel/security/ima/binary_runtime_measurements"
+	reasonCut      = "the log is truncated: it ends inside this record, which has no final newline and does not match its digest"
+	reasonCutEvent = "the log is truncated: it ends inside this device-mapper event, as when a paste reaches a limit: " + copyAgain
+	reasonCR       = "lines end in CR alone, which a name can hold too: save the log with LF or CRLF"
+	reasonWrapped  = "the record was wrapped or run together with other text, and no way of joining its lines matches its digest: " + copyAgain
+	reasonAltered  = "this is a binary log that a terminal, an editor or a text-mode copy has altered (ssh -t and PowerShell's > do): copy it with scp or ssh -T, or as base64"
+	reasonBoot     = "this is the firmware's event log (binary_bios_measurements), which goes to --firmware-log: the IMA log is /sys/kernel/security/ima/binary_runtime_measurements"
 )
 
 // otherFiles are what people give in place of a log, by their first bytes.
@@ -129,6 +130,19 @@ func (m *mender) lostText(lines []line) string {
 	return ""
 }
 
+// endsInsideEvent reports whether a record's text stops short of the mark that ends every
+// device-mapper payload.
+func endsInsideEvent(text string, batch *decode.Batch) bool {
+	_, payload, isEvent := strings.Cut(strings.ToLower(text), " 646d5f")
+	return isEvent && allHex(payload) && !strings.HasSuffix(payload, "3b") && !strings.HasSuffix(payload, "2c") && !hasEditedEnd(text, batch)
+}
+
+// hasEditedEnd reports whether an event's record matches its digest once that mark is put back as its last byte.
+func hasEditedEnd(text string, batch *decode.Batch) bool {
+	restored := text[:len(text)-len("3b")] + "3b\n"
+	return batch.Unmarshal([]byte(restored)) == nil && len(batch.Records) == 1 && batch.Records[0].MatchesDigest()
+}
+
 // An edge is the column that no line of a window passes.
 type edge struct {
 	column int
@@ -163,7 +177,7 @@ func findEdge(lines []line) *edge {
 			failing++
 			// The kernel itself leaves the end off a row of 2,047 bytes.
 			marked = marked || strings.HasSuffix(text, ">") && !strings.Contains(text, "<") ||
-				isEvent && len(payload) < 2*2000 && !strings.HasSuffix(payload, "2c")
+				isEvent && len(payload) < 2*2000 && !strings.HasSuffix(payload, "2c") && !hasEditedEnd(text, &batch)
 		}
 	}
 	e.cuts = failing > whole && (failing > 1 || marked)

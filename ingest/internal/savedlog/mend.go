@@ -123,6 +123,9 @@ func (m *mender) takeRecord(i int) int {
 	}
 	// Keeping the record would report it as tampering, so every innocent cause comes first.
 	cause := m.lostText(lines)
+	if cause == "" && next == len(m.lines) && endsInsideEvent(best.text, &m.batch) {
+		cause = reasonCutEvent
+	}
 	switch cut := next == len(m.lines) && best.lines == len(lines) && !strings.HasSuffix(m.window, "\n"); {
 	case cause != "" && (record == nil || !record.Violation):
 		return m.fail(i, cause)

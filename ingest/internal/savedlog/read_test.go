@@ -137,6 +137,26 @@ func TestLossIsNamed(t *testing.T) {
 	}
 }
 
+func TestAPasteThatEndsInsideAnEventIsNoEdit(t *testing.T) {
+	lines := strings.SplitAfter(string(fixture.Named("four-banks-6.12").Read(t, asciiLog)), "\n")
+	// The last record is not the longest, so no window can have cut it.
+	whole := strings.TrimSpace(strings.Join(lines[:12], ""))
+	for lost := 1; lost < 60; lost++ {
+		for _, after := range []string{"\n", "\n```\nThanks\n"} {
+			cut := whole[:len(whole)-lost]
+			if _, mismatches, err := read(cut + after); !strings.HasSuffix(cut, "3b") && (err == nil || mismatches > 0) {
+				t.Errorf("without %d digits: %d mismatches, error %v", lost, mismatches, err)
+			}
+		}
+	}
+	for _, records := range []int{4, 12} {
+		edited := strings.TrimSuffix(strings.Join(lines[:records], ""), "3b\n") + "3a\n"
+		if _, mismatches, err := read(edited); err != nil || mismatches != 1 {
+			t.Errorf("with the last byte of record %d edited: %d mismatches, error %v", records, mismatches, err)
+		}
+	}
+}
+
 // Any user can name a file so, and a violation has no digest to show where its name ends.
 func TestANameCannotAddARecord(t *testing.T) {
 	text := string(fixture.Named("uefi-6.12").Read(t, asciiLog))

@@ -24,6 +24,8 @@ var lineRepairs = [...]func(string) string{
 	replacing("<", `<(https?|mailto):[^<>]*>|</?[a-zA-Z][a-z0-9]*( [^<>]*)?/?>`, ""),
 	html.UnescapeString,
 	replacing(`\`, `\\([_*|\[\]<>#~.+()-])`, "$1"), // Markdown's escapes
+	// Older Markdown reads the underscores of an event's name as emphasis.
+	replacing(" dm", ` dm\*?(table|device|target)\*?(load|clear|resume|remove|rename|update)\b`, " dm_${1}_$2"),
 	fromTypography,
 	withoutEndMarks,
 	fromCaretNotation,

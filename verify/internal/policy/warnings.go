@@ -2,6 +2,7 @@ package policy
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -27,7 +28,16 @@ func (r *reader) checkSelector(n *yaml.Node, what string) {
 	switch {
 	case n == nil || len(r.warnings) == maxErrors:
 	case n.Kind == yaml.MappingNode:
-		r.checkSelector(child(n, "not"), what)
+		not, expression := child(n, "not"), child(n, "pattern")
+		r.checkSelector(not, what)
+		if not != nil && slices.ContainsFunc(items(not), matchesAll) {
+			r.warnings = append(r.warnings, fmt.Sprintf("line %d: %s selects nothing, since what follows not matches everything", n.Line, what))
+		}
+		if expression != nil {
+			if doubt := doubtAboutPattern(expression.Value, what); doubt != "" {
+				r.warnings = append(r.warnings, fmt.Sprintf("line %d: the pattern %.80q for %s may select nothing: %s", expression.Line, expression.Value, what, doubt))
+			}
+		}
 	case n.Kind == yaml.SequenceNode:
 		for _, item := range n.Content {
 			r.checkSelector(item, what)
@@ -37,6 +47,32 @@ func (r *reader) checkSelector(n *yaml.Node, what string) {
 			r.warnings = append(r.warnings, fmt.Sprintf("line %d: %s %.80q may select nothing: %s. Write {exact: TEXT} if that very text is meant", n.Line, what, n.Value, doubt))
 		}
 	}
+}
+
+func matchesAll(n *yaml.Node) bool {
+	if n.Kind == yaml.MappingNode {
+		expression := child(n, "pattern")
+		return len(n.Content) == 2 && expression != nil && slices.Contains([]string{".*", ".+"}, strings.Trim(expression.Value, "^$"))
+	}
+	return n.Value != "" && strings.Trim(n.Value, "*") == ""
+}
+
+var (
+	// A wildcard in a regular expression repeats the character before it.
+	wildcardInPattern = regexp.MustCompile(`^[\w-]*[-_]\*$`)
+	kernelName        = regexp.MustCompile(`^(dm-|\d+:)(\d+|\*)$`)
+)
+
+func doubtAboutPattern(expression, what string) string {
+	switch {
+	case expression == "" && what != "uuid" && what != labelKey:
+		return "it is empty"
+	case wildcardInPattern.MatchString(expression):
+		return "in a regular expression, .* stands for any run of characters"
+	case strings.HasPrefix(strings.TrimPrefix(expression, "^"), "/") && what != labelKey:
+		return "it must match the whole value, with no slashes around it and no directory"
+	}
+	return ""
 }
 
 func doubtAbout(text, what string) string {
@@ -53,6 +89,12 @@ func doubtAbout(text, what string) string {
 	case strings.ContainsAny(text, `[]?{}^$|()%`) || strings.Contains(text, `\`) && !isName || strings.HasSuffix(text, ".+") ||
 		strings.HasPrefix(text, ".*") || strings.Contains(text, "-.*") || isName && strings.Contains(text, ".*"):
 		return "* is the only wildcard, so use {pattern: ...} for a regular expression"
+	case strings.HasPrefix(text, "~") || len(text) > 2 && text[0] == '/' && strings.HasSuffix(text, "/"):
+		return "for a regular expression, write {pattern: ...}"
+	case isName && kernelName.MatchString(text):
+		return "devices go by the names that dmsetup ls shows, not by their numbers"
+	case (isName || what == "hosts") && (text == "all" || text == "any"):
+		return "it is taken as a name, so leave the key out to select all"
 	case strings.HasPrefix(text, "!"):
 		return "to negate, write {not: VALUE}"
 	case len(words) > 1:

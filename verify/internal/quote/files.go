@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/google/go-tpm/tpm2"
 	"golang.org/x/crypto/cryptobyte"
@@ -151,6 +152,9 @@ func isPadded(message []byte) bool {
 
 // ReadSignature returns the signature that a file holds, in a form that Unmarshal reads.
 func ReadSignature(data []byte) ([]byte, error) {
+	if lostBytes(data) {
+		return nil, errors.New("not a TPM signature: an editor or a change of encoding has replaced some of its bytes: copy the file itself, or pass it as base64")
+	}
 	all := originals(data, printedSignature)
 	// Unmarshal takes any bytes of an RSA key's size for a plain signature, so that form comes last.
 	for _, signature := range all {
@@ -178,6 +182,19 @@ func ReadSignature(data []byte) ([]byte, error) {
 		}
 	}
 	return nil, errors.New("not a TPM signature, as it is or in base64 or hex: give the file that tpm2_quote -s writes")
+}
+
+// lostBytes recognises a signature that has kept its size, but has spaces for its zero bytes or
+// question marks for those above ASCII. Either would otherwise pass for a forgery.
+func lostBytes(signature []byte) bool {
+	const header = 4
+	if !slices.Contains(signatureSizes, len(signature)) {
+		return false
+	}
+	if signature[0] == ' ' && !slices.Contains(signature, 0) {
+		return startsSignature(bytes.ReplaceAll(signature[:header], []byte(" "), []byte{0}))
+	}
+	return slices.Max(signature) < utf8.RuneSelf && bytes.Count(signature, []byte("?")) > len(signature)/4
 }
 
 // signatureSizes are those of whole signatures: ECDSA on three curves in either form, and RSA.

@@ -114,3 +114,20 @@ func TestUnusableEvidenceIsNamed(t *testing.T) {
 		}
 	}
 }
+
+func TestASignatureWithReplacedBytesIsNoForgery(t *testing.T) {
+	for _, name := range []string{"uefi-6.12", "lifecycle-6.12"} {
+		signature := fixture.Named(name).Read(t, "quote.sig")
+		inASCII := slices.Clone(signature)
+		for i, b := range inASCII {
+			if b >= 0x80 {
+				inASCII[i] = '?'
+			}
+		}
+		for _, data := range [][]byte{bytes.ReplaceAll(signature, []byte{0}, []byte(" ")), inASCII} {
+			if _, err := ReadSignature(data); err == nil || !strings.Contains(err.Error(), "replaced some of its bytes") {
+				t.Errorf("%s, %.8q: got %v", name, data, err)
+			}
+		}
+	}
+}

@@ -90,7 +90,8 @@ func (r *hostRules) applyTo(v *attest.Visit, st *state, devices []device.View, l
 		devices = slices.DeleteFunc(devices, unattested)
 	}
 	// A log that is damaged or overdue has had its own alert, and the events may be in what it lacks.
-	measured := st.measured(v.Stream, attestedOnly) || v.Stream.Broken() || !attestedOnly && !r.settled
+	// So has one whose quote was refused, which leaves its events unproven but not missing.
+	measured := st.measured(v.Stream, attestedOnly && v.Stream.Replay.Attested() > 0) || v.Stream.Broken() || !attestedOnly && !r.settled
 	found, held, serious := find(judge, devices, measured, since)
 	all := found
 	if held {
