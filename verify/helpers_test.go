@@ -208,6 +208,8 @@ type sender struct {
 	host   *verify.Host
 	key    *verify.Key
 	now    time.Time
+
+	compacts bool
 }
 
 func newSender(t testing.TB, config verify.Config, key *verify.Key) *sender {
@@ -234,6 +236,10 @@ func (s *sender) deliver(b verify.Batch) verify.Batch {
 
 func (s *sender) restore() {
 	s.host = must(verify.RestoreHost(s.host.ID(), s.host.AppendCheckpoint(nil)))
+	// Every other message finds the host compacted.
+	if s.compacts = !s.compacts; s.compacts {
+		s.host.Compact()
+	}
 }
 
 func (s *sender) wait(d time.Duration) {

@@ -44,6 +44,10 @@ func (h *Host) OpensGap(bootID string, firstRecord uint64) bool {
 // Size returns about the bytes of memory that the host takes.
 func (h *Host) Size() int { return h.core.Size() }
 
+// Compact gives back memory that the host needs only while its log is being applied. It changes no
+// result. It suits a large fleet, after each host's checkpoint is taken.
+func (h *Host) Compact() { h.core.Compact() }
+
 // Status returns the host's row.
 func (h *Host) Status() HostStatus {
 	status := h.core.Status(devices.Doubts)

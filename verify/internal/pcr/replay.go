@@ -130,6 +130,20 @@ func (r *Replay) Keep(records int) {
 	}
 }
 
+// Compact gives back the room of an empty trail.
+func (r *Replay) Compact() {
+	if len(r.trail) > 0 {
+		return
+	}
+	r.trail = nil
+	for i := range r.lanes {
+		r.lanes[i].trail = nil
+	}
+	if len(r.lanes) < cap(r.lanes) {
+		r.lanes = append(make([]lane, 0, len(r.lanes)), r.lanes...)
+	}
+}
+
 // spareTrail is the capacity, in records, that an emptied trail may keep for the next batch.
 const spareTrail = 1024
 

@@ -125,6 +125,7 @@ func (f *Flusher) Seal(ctx context.Context) error {
 	for _, host := range f.dirty {
 		f.config.Suspects.Focus = suspect.Focus{Host: host}
 		f.checkpoint(host, now)
+		host.State.Compact()
 	}
 	f.config.Suspects.Focus = suspect.Focus{}
 	clear(f.dirty)

@@ -119,6 +119,7 @@ func (c *Cache) replace(host *Host, state *verify.Host, memo sink.CheckpointMemo
 	host.setState(state)
 	host.Damaged, host.Saved = nil, memo
 	host.Saved.Restored(state)
+	state.Compact()
 	c.Measure(host)
 }
 

@@ -5,6 +5,7 @@ import (
 
 	"github.com/imaflow/imaflow/verify/internal/appraise"
 	"github.com/imaflow/imaflow/verify/internal/attest"
+	"github.com/imaflow/imaflow/verify/internal/device"
 	"github.com/imaflow/imaflow/verify/internal/millis"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
 	"github.com/imaflow/imaflow/verify/internal/wire"
@@ -63,7 +64,7 @@ func DecodeVersion1(s *attest.Stream, old *attest.Version1Fields, r *wire.Reader
 
 func (st *state) decodeTrackers(r *wire.Reader) {
 	for range r.Count(maxTrackers + 1) {
-		t := &tracker{pcr: uint32(r.Count(pcr.Count - 1))}
+		t := &tracker{pcr: uint32(r.Count(pcr.Count - 1)), Tracker: new(device.Tracker)}
 		t.Decode(r)
 		st.trackers = append(st.trackers, t)
 	}

@@ -41,7 +41,7 @@ func (a *Appraiser) ReviseEarlyTables(v *attest.Visit) {
 	st.rulesDue, st.settleDue, st.waiting = true, true, true
 	rows := rowWriter{workspace: &a.workspace, out: v.Out.(Output), origin: v.Origin(), stream: v.Stream, earlyTables: a.rows.earlyTables}
 	known := make(map[uint64]bool)
-	for _, t := range st.trackers {
+	for _, t := range st.unpacked() {
 		for d := range t.WithUnloggedTable() {
 			rows.report(&rows.origin, t, d, 0)
 			known[d.ID] = rows.row.Complete

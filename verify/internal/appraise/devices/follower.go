@@ -140,7 +140,7 @@ func (f *follower) startKernel(v *attest.Visit, record *decode.Record, number ui
 		return
 	}
 	f.rows.reportChanged()
-	for _, t := range st.trackers {
+	for _, t := range st.unpacked() {
 		if f.rows.enterPCR(t.pcr); proven {
 			t.Restart(&f.workspace, number)
 		} else {

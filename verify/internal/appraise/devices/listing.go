@@ -30,13 +30,8 @@ func ListingOf(s *attest.Stream) Listing {
 	}
 	l, size := Listing{Stream: s.ID(), Edition: uint32(st.lastChange+1) << 1, Attested: s.Replay.Attested() > 0}, 0
 	for _, t := range st.trackers {
-		if l.Attested && s.Replay.AttestedTo(t.pcr) < st.lastChange {
+		if size += t.listedSize(); size > maxListed || l.Attested && s.Replay.AttestedTo(t.pcr) < st.lastChange {
 			return Listing{}
-		}
-		for d := range t.Present() {
-			if size += d.Bytes() + listedOverhead; size > maxListed {
-				return Listing{}
-			}
 		}
 	}
 	if l.Attested {
@@ -70,7 +65,7 @@ func List(s *attest.Stream, each func(*DeviceState)) bool {
 	l, _ := listers.Get().(*lister)
 	l.workspace.Limits, l.workspace.DuplicatesLogged = streamLimits, st.duplicatesLogged
 	l.rows.workspace, l.rows.out, l.each = &l.workspace, l, each
-	for _, t := range st.trackers {
+	for _, t := range st.unpacked() {
 		for d := range t.Present() {
 			l.rows.report(&attest.Origin{}, t, d, 0)
 		}

@@ -51,11 +51,6 @@ type state struct {
 	visited, duplicatesLogged bool
 }
 
-type tracker struct {
-	pcr uint32
-	device.Tracker
-}
-
 // stateOf returns nil only for a stream that the appraiser has not yet visited.
 func stateOf(s *attest.Stream) *state {
 	st, _ := s.Sections.Get(appraise.Devices).(*state)
@@ -66,13 +61,13 @@ func stateOf(s *attest.Stream) *state {
 func (st *state) tracker(index uint32) *tracker {
 	for _, t := range st.trackers {
 		if t.pcr == index {
-			return t
+			return t.unpack()
 		}
 	}
 	if len(st.trackers) >= maxTrackers && index != pcr.IMA {
 		return nil
 	}
-	t := &tracker{pcr: index}
+	t := &tracker{pcr: index, Tracker: new(device.Tracker)}
 	st.trackers = append(st.trackers, t)
 	return t
 }
@@ -125,7 +120,7 @@ func Doubts(s *attest.Stream) uint64 {
 // views describes the devices of every PCR, or only the present ones.
 func (st *state) views(s *attest.Stream, w *device.Workspace, presentOnly bool) []device.View {
 	views, doubts := []device.View{}, Doubts(s)
-	for _, t := range st.trackers {
+	for _, t := range st.unpacked() {
 		views = t.Views(views, w, s.Replay.AttestedTo(t.pcr), doubts&(1<<t.pcr) != 0, presentOnly)
 	}
 	return views
