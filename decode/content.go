@@ -75,7 +75,7 @@ func (c *Content) readUsual(r *Record) bool {
 		nameStart = digestEnd + 4
 	)
 	data := r.Data
-	if len(data) < nameStart || !hasPrefix(data, start) {
+	if len(data) < nameStart || string(data[:len(start)]) != start {
 		return false
 	}
 	size := uint32At(data, digestEnd, false)
@@ -93,7 +93,7 @@ func (c *Content) readUsual(r *Record) bool {
 	}
 	switch string(r.Template) {
 	case "ima-buf":
-		if kindOf(name) == Unknown || !hasPrefix(third, dmPayloadPrefix) {
+		if kindOf(name) == Unknown || len(third) < len(dmPayloadPrefix) || string(third[:len(dmPayloadPrefix)]) != dmPayloadPrefix {
 			return false
 		}
 		c.Buffer, c.DM = third, true

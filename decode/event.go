@@ -87,29 +87,41 @@ const maxExtra = 64
 // Unmarshal decodes the payload of the event called name. It refuses a payload that has more than
 // one reading. After an error, only Kind is meaningful.
 func (e *Event) Unmarshal(name, payload []byte) error {
+	if e.reset(kindOf(name)); e.readUsual(payload) {
+		return nil
+	}
+	return e.readAny(payload)
+}
+
+// readAny reads a payload of e.Kind.
+func (e *Event) readAny(payload []byte) error {
 	s := scanner{text: payload}
-	e.start(name, &s)
+	e.start(&s)
 	e.readItems(&s)
 	if s.problem == "" {
 		return nil
 	}
 	if e.Kind == Remove || e.Kind == Clear {
 		retry := scanner{text: payload}
-		if e.start(name, &retry); e.readDamaged(&retry) {
+		if e.start(&retry); e.readDamaged(&retry) {
 			return nil
 		}
 	}
 	return s.err()
 }
 
-func (e *Event) start(name []byte, s *scanner) {
+func (e *Event) reset(kind Kind) {
 	// Field by field, which is much faster than clearing the whole and restoring the buffers.
-	e.Kind, e.NewName, e.NewUUID, e.Capacity = kindOf(name), nil, nil, 0
+	e.Kind, e.NewName, e.NewUUID, e.Capacity = kind, nil, nil, 0
 	e.Device = Metadata{}
 	e.Inactive = Metadata{}
 	e.ActiveHash, e.InactiveHash = TableHash{}, TableHash{}
 	e.HasCapacity, e.RemoveAll, e.NoData, e.Damaged = false, false, false, false
 	e.Targets, e.Extra, e.attrs, e.unescaped = e.Targets[:0], e.Extra[:0], e.attrs[:0], e.unescaped[:0]
+}
+
+func (e *Event) start(s *scanner) {
+	e.reset(e.Kind)
 	s.need(s.accept(dmPayloadPrefix), "want dm_version=")
 	e.Version = s.version()
 	s.need(s.accept(";"), "want ; after the version")
@@ -151,7 +163,7 @@ func (e *Event) readItems(s *scanner) {
 			e.Capacity, e.HasCapacity = s.uint64(), true
 		case first == 't' && s.sees("target_index="):
 			s.need(e.Kind == Load || e.Kind == Update || e.Kind == Unknown, "this event has no targets")
-			e.readRows(s)
+			e.readRows(s, false)
 			continue
 		case first == 'd' && s.accept("device_active_metadata="):
 			e.readMetadata(s, &e.Device)

@@ -1,6 +1,9 @@
 package decode
 
-import "bytes"
+import (
+	"bytes"
+	"slices"
+)
 
 const (
 	// cutRowSize is what is left of a target's text when it overflows the kernel's buffer.
@@ -12,37 +15,48 @@ const (
 
 // readRows reads to the end of the payload. The kernel escapes nothing in a row, so a value can
 // imitate further rows. The real rows follow all the same, and then break the rules checked here.
-func (e *Event) readRows(s *scanner) {
+func (e *Event) readRows(s *scanner, shortCut bool) {
 	for !s.done() {
-		var t *Target
-		if n := len(e.Targets); n < cap(e.Targets) {
-			e.Targets = e.Targets[:n+1]
-			t = &e.Targets[n]
-			*t = Target{}
-		} else {
-			e.Targets = append(e.Targets, Target{})
-			t = &e.Targets[n]
+		n := len(e.Targets)
+		e.Targets = slices.Grow(e.Targets, 1)[:n+1]
+		t := &e.Targets[n]
+		if shortCut {
+			if size := e.readUsualRow(s.text[s.at:], t); size > 0 && t.Index < e.Device.NumTargets && (n == 0 || t.follows(&e.Targets[n-1])) {
+				s.at += size
+				continue
+			}
 		}
-		s.need(s.accept(rowStart), "want target_index=")
-		t.Index = s.uint32()
-		s.need(t.Index < e.Device.NumTargets, "target_index is not below num_targets")
-		s.need(s.accept(",target_begin="), "want ,target_begin=")
-		t.Begin = s.uint64()
-		if n := len(e.Targets); n > 1 {
-			previous := &e.Targets[n-2]
-			s.need(t.Index == previous.Index+1, "target_index does not follow the row before")
-			s.need(t.Begin == previous.Begin+previous.Len, "target_begin is not the end of the row before")
-		}
-		s.need(s.accept(",target_len="), "want ,target_len=")
-		t.Len = s.uint64()
-		s.need(s.accept(","), "want , after target_len")
-		if !s.done() && !s.sees(rowStart) {
-			e.readRow(s, t)
-		}
+		e.readAnyRow(s, t)
 	}
 }
 
-func (e *Event) readRow(s *scanner, t *Target) {
+func (t *Target) follows(previous *Target) bool {
+	return t.Index == previous.Index+1 && t.Begin == previous.Begin+previous.Len
+}
+
+// readAnyRow fills t, which is the last of e.Targets.
+func (e *Event) readAnyRow(s *scanner, t *Target) {
+	*t = Target{}
+	s.need(s.accept(rowStart), "want target_index=")
+	t.Index = s.uint32()
+	s.need(t.Index < e.Device.NumTargets, "target_index is not below num_targets")
+	s.need(s.accept(",target_begin="), "want ,target_begin=")
+	t.Begin = s.uint64()
+	if n := len(e.Targets); n > 1 {
+		previous := &e.Targets[n-2]
+		s.need(t.Index == previous.Index+1, "target_index does not follow the row before")
+		s.need(t.follows(previous), "target_begin is not the end of the row before")
+	}
+	s.need(s.accept(",target_len="), "want ,target_len=")
+	t.Len = s.uint64()
+	s.need(s.accept(","), "want , after target_len")
+	if !s.done() && !s.sees(rowStart) {
+		e.readDescription(s, t)
+	}
+}
+
+// readDescription reads what a target says of itself.
+func (e *Event) readDescription(s *scanner, t *Target) {
 	rest := s.text[s.at:]
 	size := rowSize(rest)
 	t.Raw, t.Truncated = rest[:size:size], size == cutRowSize && rest[size-1] != ';'
@@ -65,7 +79,6 @@ func (e *Event) readRow(s *scanner, t *Target) {
 		t.Version = row.rawValue()
 	}
 	first := len(e.attrs)
-	e.readUsualAttrs(&row, t)
 	e.readAttrs(&row, first)
 	t.Attrs = e.attrs[first:len(e.attrs):len(e.attrs)]
 	if s.at += size; row.problem != "" {
@@ -120,7 +133,7 @@ func (e *Event) readAttrs(row *scanner, first int) {
 func (s *scanner) rawValue() []byte {
 	text, start, end := s.text, s.at, s.at
 	for {
-		end += indexSeparator(text[end:])
+		end += indexSeparator(text[end:], ';')
 		if end == len(text) || text[end] == ';' || text[end] == ',' && keySize(text[end+1:]) > 0 {
 			s.at = end
 			return text[start:end:end]

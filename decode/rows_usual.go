@@ -5,34 +5,33 @@ import (
 	"slices"
 )
 
-// usualKey is a ",key=" prepared for comparison a word at a time.
+// usualKey is a ",key=" prepared for comparison a word at a time, with the text that ends where it does.
 type usualKey struct {
-	words, masks [4]uint64
+	words, masks [usualKeyWindow / 8]uint64
 	size         int
 	endsFreeText bool // until this key comes, the text may be part of the value before
 }
 
-const usualKeyWindow = 32
+const usualKeyWindow = 24
 
 func usualKeys(names ...string) []usualKey {
 	keys := make([]usualKey, len(names))
 	for i, name := range names {
 		k := &keys[i]
-		k.endsFreeText = name == "key_size"
-		for _, c := range []byte("," + name + "=") {
-			k.words[k.size/8] |= uint64(c) << (k.size % 8 * 8)
-			k.masks[k.size/8] |= 0xff << (k.size % 8 * 8)
-			k.size++
+		k.size, k.endsFreeText = len(name)+len(",="), name == "key_size"
+		for j, c := range []byte("," + name + "=") {
+			at := usualKeyWindow - k.size + j
+			k.words[at/8] |= uint64(c) << (at % 8 * 8)
+			k.masks[at/8] |= 0xff << (at % 8 * 8)
 		}
 	}
 	return keys
 }
 
-func (k *usualKey) starts(text *[usualKeyWindow]byte) bool {
-	return binary.LittleEndian.Uint64(text[0:])&k.masks[0] == k.words[0] &&
+func (k *usualKey) ends(text *[usualKeyWindow]byte) bool {
+	return binary.LittleEndian.Uint64(text[16:])&k.masks[2] == k.words[2] &&
 		binary.LittleEndian.Uint64(text[8:])&k.masks[1] == k.words[1] &&
-		binary.LittleEndian.Uint64(text[16:])&k.masks[2] == k.words[2] &&
-		binary.LittleEndian.Uint64(text[24:])&k.masks[3] == k.words[3]
+		binary.LittleEndian.Uint64(text[0:])&k.masks[0] == k.words[0]
 }
 
 // The keys of the commonest targets, in the kernel's order.
@@ -46,48 +45,80 @@ var (
 		"verity_error_mode")
 )
 
-// readUsualAttrs is a short cut to what readAttrs finds in a row of the usual keys with plain
-// values. Keys that come in order cannot repeat, and need not be scanned byte by byte. On any
-// other row it reads nothing.
-func (e *Event) readUsualAttrs(row *scanner, t *Target) {
+// readUsualRow is a short cut to what readAnyRow finds in a row of the usual keys with plain
+// values. Keys that come in order cannot repeat, and need not be scanned byte by byte. It returns
+// the size of the row, or zero for any other.
+func (e *Event) readUsualRow(text []byte, t *Target) int {
+	raw := t.readUsualPlace(text)
+	if len(raw) <= 19 || string(raw[:12]) != "target_name=" {
+		return 0
+	}
 	var keys []usualKey
-	switch string(t.Name) {
-	case "linear":
+	at := 18
+	switch {
+	case string(raw[12:18]) == "linear":
 		keys = linearKeys
-	case "crypt":
-		keys = cryptKeys
-	case "verity":
+	case string(raw[12:18]) == "verity":
 		keys = verityKeys
+	case string(raw[12:17]) == "crypt":
+		keys, at = cryptKeys, 17
 	}
-	text := row.text[row.at:]
-	if keys == nil {
-		return
+	if len(raw) <= at+16 || string(raw[at:][:16]) != ",target_version=" {
+		return 0
 	}
-	// The row's last bytes, padded so that a window fits wherever a key starts.
-	var tail [2 * usualKeyWindow]byte
-	tailStart := max(len(text)-usualKeyWindow, 0)
-	copy(tail[:], text[tailStart:])
+	end := versionEnd(raw, at+16)
+	t.Name, t.Version = raw[12:at:at], raw[at+16:end:end]
 
-	attrs, at := e.attrs, 0
+	first := len(e.attrs)
+	attrs, size := appendUsualAttrs(e.attrs, raw, end, keys)
+	if size == 0 || size >= cutRowSize || size < len(raw) && !hasPrefix(raw[size:], rowStart) {
+		return 0
+	}
+	e.attrs, t.Attrs, t.Raw, t.Truncated = attrs, attrs[first:len(attrs):len(attrs)], raw[:size:size], false
+	return len(text) - len(raw) + size
+}
+
+// readUsualPlace reads a row's three numbers. It returns what follows, or nil.
+func (t *Target) readUsualPlace(text []byte) []byte {
+	if len(text) <= 13 || string(text[:13]) != rowStart {
+		return nil
+	}
+	if t.Index, text = cutNumber[uint32](text[13:], uint32Digits); len(text) <= 14 || string(text[:14]) != ",target_begin=" {
+		return nil
+	}
+	if t.Begin, text = cutNumber[uint64](text[14:], uint64Digits); len(text) <= 12 || string(text[:12]) != ",target_len=" {
+		return nil
+	}
+	if t.Len, text = cutNumber[uint64](text[12:], uint64Digits); len(text) <= 1 || text[0] != ',' {
+		return nil
+	}
+	return text[1:]
+}
+
+// appendUsualAttrs reads from row[at], which is at least a window from its start. It returns the
+// offset after the row's ";", or zero. No value that it takes has an "=", so none can imitate a row.
+func appendUsualAttrs(attrs []Attr, row []byte, at int, keys []usualKey) (_ []Attr, size int) {
+	n := len(attrs)
+	attrs = slices.Grow(attrs, len(keys))[:n+len(keys)]
 	for i := range keys {
-		k, window := &keys[i], text[at:]
-		if at >= tailStart {
-			window = tail[at-tailStart:]
-		}
-		if !k.starts((*[usualKeyWindow]byte)(window)) {
+		k := &keys[i]
+		start := at + k.size
+		if start+1 >= len(row) || !k.ends((*[usualKeyWindow]byte)(row[start-usualKeyWindow:start])) {
 			if k.endsFreeText {
-				return
+				break
 			}
 			continue
 		}
-		start := at + k.size
-		end := start + indexSeparator(text[start:])
-		attrs = slices.Grow(attrs, 1)[:len(attrs)+1]
-		a := &attrs[len(attrs)-1]
-		a.Key, a.Value = text[at+1:start-1:start-1], text[start:end:end]
-		if at = end; at == len(text) {
-			e.attrs, row.at = attrs, len(row.text)
-			return
+		// Most values are one letter or digit.
+		end := start + 1
+		if !keyByte[row[start]] || row[end] != ',' {
+			end = start + indexSeparator(row[start:], '=')
+		}
+		a := &attrs[n]
+		a.Key, a.Value = row[at+1:start-1:start-1], row[start:end:end]
+		if n, at = n+1, end; at < len(row) && row[at] == ';' {
+			return attrs[:n], at + 1
 		}
 	}
+	return nil, 0
 }

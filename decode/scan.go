@@ -87,12 +87,16 @@ func (s *scanner) uint64() uint64 { return s.number(math.MaxUint64) }
 
 // version reads digits and dots.
 func (s *scanner) version() []byte {
-	text, start, end := s.text, s.at, s.at
-	for end < len(text) && (isDigit(text[end]) || text[end] == '.') {
-		end++
+	start := s.at
+	s.at = versionEnd(s.text, start)
+	return s.text[start:s.at:s.at]
+}
+
+func versionEnd(text []byte, at int) int {
+	for at < len(text) && (isDigit(text[at]) || text[at] == '.') {
+		at++
 	}
-	s.at = end
-	return text[start:end:end]
+	return at
 }
 
 // key reads "key=", or nothing.
@@ -122,7 +126,7 @@ func keySize(text []byte) int {
 // Only a value with escapes is copied, to the end of *spare.
 func (s *scanner) escaped(spare *[]byte) []byte {
 	text, start := s.text, s.at
-	end := start + indexSeparator(text[start:])
+	end := start + indexSeparator(text[start:], '\\')
 	if end == len(text) || text[end] != '\\' {
 		s.at = end
 		return text[start:end:end]
@@ -139,18 +143,18 @@ func (s *scanner) escaped(spare *[]byte) []byte {
 	return value
 }
 
-// indexSeparator returns the offset of the first comma, semicolon or backslash, or len(text).
-func indexSeparator(text []byte) int {
-	at := 0
+// indexSeparator returns the offset of the first comma, semicolon or other, or len(text). All are ASCII.
+func indexSeparator(text []byte, other byte) int {
+	at, others := 0, uint64(other)*eachByte
 	for ; at+8 <= len(text); at += 8 {
 		// Subtracting one borrows from the top bit of a byte that the XOR made zero.
 		word := binary.LittleEndian.Uint64(text[at:])
-		comma, semicolon, backslash := word^(','*eachByte), word^(';'*eachByte), word^('\\'*eachByte)
-		if found := ((comma - eachByte) | (semicolon - eachByte) | (backslash - eachByte)) &^ word & (0x80 * eachByte); found != 0 {
+		comma, semicolon, third := word^(','*eachByte), word^(';'*eachByte), word^others
+		if found := ((comma - eachByte) | (semicolon - eachByte) | (third - eachByte)) &^ word & (0x80 * eachByte); found != 0 {
 			return at + bits.TrailingZeros64(found)/8
 		}
 	}
-	for at < len(text) && text[at] != ',' && text[at] != ';' && text[at] != '\\' {
+	for at < len(text) && text[at] != ',' && text[at] != ';' && text[at] != other {
 		at++
 	}
 	return at
