@@ -100,7 +100,7 @@ func (d *digester) check(v *Visit) {
 		record, f := &v.Records.List[i], &v.Records.Facts[i]
 		switch {
 		case record.Violation:
-		case (computed == nil || !bytes.Equal(record.Digest, computed[i*size:][:size])) && !record.MatchesDigest():
+		case (computed == nil || !sameDigest(record.Digest, computed[i*size:][:size])) && !record.MatchesDigest():
 			f.flaw = wrongTemplateDigest
 			if size == sha1.Size {
 				// The kernel extended the SHA-1 bank with what it logged.
@@ -115,7 +115,7 @@ func (d *digester) check(v *Visit) {
 func (d *digester) bufferMatches(f *Facts) bool {
 	if f.bufferDigest >= 0 {
 		size := pcr.Hashes[f.bufferSlot].Size()
-		return bytes.Equal(f.Content.Digest, d.sums[f.bufferSlot][int(f.bufferDigest)*size:][:size])
+		return sameDigest(f.Content.Digest, d.sums[f.bufferSlot][int(f.bufferDigest)*size:][:size])
 	}
 	if len(f.Content.Buffer) == 0 {
 		return true
@@ -123,6 +123,17 @@ func (d *digester) bufferMatches(f *Facts) bool {
 	// With a hash we lack, the template digest still ties the buffer to the PCR.
 	sum := rareHash(string(f.Content.Algorithm), f.Content.Buffer)
 	return sum == nil || bytes.Equal(f.Content.Digest, sum)
+}
+
+// sameDigest is bytes.Equal, without a further call for the usual sizes.
+func sameDigest(a, b []byte) bool {
+	switch {
+	case len(a) == sha1.Size && len(b) == sha1.Size:
+		return [16]byte(a) == [16]byte(b) && [4]byte(a[16:]) == [4]byte(b[16:])
+	case len(a) == sha256.Size && len(b) == sha256.Size:
+		return [16]byte(a) == [16]byte(b) && [16]byte(a[16:]) == [16]byte(b[16:])
+	}
+	return bytes.Equal(a, b)
 }
 
 func rareHash(name string, data []byte) []byte {

@@ -26,9 +26,9 @@ const (
 	// beaconSkew is how far a processor's clock may run ahead of the broker's.
 	beaconSkew = time.Minute
 
-	// A wave is hashed and applied while it is in the cache. That is worth more than filling
-	// all sixteen lanes with PCR chains, so a wave of large batches stops at eight hosts.
-	waveBytes   = 512 << 10
+	// A wave is hashed and applied while it is in the cache. It ends at the first multiple of
+	// waveStep's batches that holds waveBytes, and at largestWave in any case.
+	waveBytes   = 128 << 10
+	largestWave = 8 << 20
 	waveBatches = 256
-	waveStep    = 8
 )

@@ -1,6 +1,11 @@
 package attest
 
-import "iter"
+import (
+	"iter"
+	"sync"
+
+	"github.com/imaflow/imaflow/verify/multihash"
+)
 
 // A schedule cuts a round into waves.
 type schedule struct {
@@ -60,10 +65,19 @@ func (s *schedule) chain(batches []Batch) {
 	}
 }
 
+// waveStep is how many PCR chains are worth running side by side. The SHA extensions take two. With
+// sixteen lanes, staying in the cache is worth more than filling the second eight.
+var waveStep = sync.OnceValue(func() int {
+	if kernel, _ := multihash.Kernel(); kernel == "shani" || kernel == "std" {
+		return 2
+	}
+	return 8
+})
+
 func cutWave(batches []Batch, ready []int) []int {
-	size := 0
+	size, step := 0, waveStep()
 	for n, index := range ready {
-		if n == waveBatches || size >= waveBytes && (n%waveStep == 0 || size >= 16*waveBytes) {
+		if n == waveBatches || size >= waveBytes && (n%step == 0 || size >= largestWave) {
 			return ready[:n]
 		}
 		size += len(batches[index].Records)

@@ -126,7 +126,7 @@ func (s *step) resolve() *Device {
 	if d.Present {
 		return d
 	}
-	if holder := t.byNumber[d.number]; holder != nil {
+	if holder := t.byNumber.get(d.number); holder != nil {
 		w.touch(holder, in.Record)
 		if !holder.mayHaveVanished(&holder.slots) {
 			d.loseTrack()

@@ -77,9 +77,10 @@ func (r *registry) shelve(w *Workspace, d *Device) (evicted Eviction) {
 		r.evicted.add(w.Limits.FilterBytes, entry.key)
 		evicted = EvictedHistory
 	}
-	out := wire.Writer{Data: entry.data[:0]}
-	d.encode(&out)
-	*entry = archived{key: d.aliases[0].key, number: d.number, table: d.tables[0].Hash, data: out.Data}
+	// The entry is not in the cache, where one wide copy costs less than many small writes.
+	w.encoded.Data = w.encoded.Data[:0]
+	d.encode(&w.encoded)
+	entry.key, entry.number, entry.table, entry.data = d.aliases[0].key, d.number, d.tables[0].Hash, append(entry.data[:0], w.encoded.Data...)
 	a.tags[at] = tagOf(entry.key)
 	r.drop(w, d)
 	return evicted

@@ -103,7 +103,7 @@ func (t *Tracker) Decode(r *wire.Reader) {
 	}
 	t.archive.decode(r)
 	for left := r.Items(); left > 0 && r.Good(); left-- {
-		if d := decodeDevice(r); r.Require(!d.Present || !d.gone && t.byNumber[d.number] == nil, "two devices share a number") {
+		if d := decodeDevice(r); r.Require(!d.Present || !d.gone && t.byNumber.get(d.number) == nil, "two devices share a number") {
 			t.adopt(d)
 		}
 	}

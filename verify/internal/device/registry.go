@@ -9,9 +9,9 @@ import (
 type registry struct {
 	present, removed list
 	archive          archive
-	byAlias          map[uint64]*Device
+	byAlias          index
 	// byNumber holds the present devices.
-	byNumber map[uint64]*Device
+	byNumber index
 	// unnumbered are those of them whose number is not known, the oldest first.
 	unnumbered []*Device
 	// bytes is the size of the names and payloads that the devices hold.
@@ -37,7 +37,7 @@ func (r *registry) devices() iter.Seq[*Device] {
 }
 
 func (r *registry) find(id *identity) (d *Device, alias int) {
-	if d = r.byAlias[id.key]; d != nil {
+	if d = r.byAlias.get(id.key); d != nil {
 		if alias = d.findAlias(id); alias >= 0 {
 			return d, alias
 		}
@@ -65,12 +65,9 @@ func (r *registry) addAlias(d *Device, id *identity) int {
 }
 
 func (r *registry) index(d *Device, key uint64) {
-	if r.byAlias == nil {
-		r.byAlias, r.byNumber = map[uint64]*Device{}, map[uint64]*Device{}
-	}
 	// Names chosen to share a key get no index entry, and are never certain.
-	if r.byAlias[key] == nil {
-		r.byAlias[key] = d
+	if r.byAlias.get(key) == nil {
+		r.byAlias.set(key, d)
 	} else {
 		d.forgotten = true
 	}
@@ -91,13 +88,13 @@ func (r *registry) adopt(d *Device) {
 
 // occupy gives a present device its number, and vacate takes it back.
 func (r *registry) occupy(d *Device) {
-	if r.byNumber[d.number] = d; d.Unnumbered() {
+	if r.byNumber.set(d.number, d); d.Unnumbered() {
 		r.unnumbered = append(r.unnumbered, d)
 	}
 }
 
 func (r *registry) vacate(d *Device) {
-	if delete(r.byNumber, d.number); d.Unnumbered() {
+	if r.byNumber.delete(d.number); d.Unnumbered() {
 		r.unnumbered = slices.DeleteFunc(r.unnumbered, func(other *Device) bool { return other == d })
 	}
 }
@@ -167,8 +164,8 @@ func (r *registry) drop(w *Workspace, d *Device) {
 }
 
 func (r *registry) unindex(d *Device, key uint64) {
-	if r.byAlias[key] == d {
-		delete(r.byAlias, key)
+	if r.byAlias.get(key) == d {
+		r.byAlias.delete(key)
 	}
 }
 

@@ -76,7 +76,7 @@ func (s *step) followUnseenRename(id *identity) {
 	if len(t.anonymous) == 0 || w.DuplicatesLogged || !t.isAnonymousName(id) {
 		return
 	}
-	if d := t.byNumber[id.number]; d != nil && d.findAlias(id) < 0 && (len(d.UUID()) == 0 || bytes.Equal(d.UUID(), id.uuid)) {
+	if d := t.byNumber.get(id.number); d != nil && d.findAlias(id) < 0 && (len(d.UUID()) == 0 || bytes.Equal(d.UUID(), id.uuid)) {
 		w.touch(d, s.in.Record)
 		s.rename(d, id.name, id.uuid)
 	}

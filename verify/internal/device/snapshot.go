@@ -35,7 +35,7 @@ func (s *Snapshot) Certain() bool { return s.certain }
 // Recall returns a copy of a device as it was, which is only to be read. Its candidates are those
 // that it has now. It returns nil if the name or the active table has been forgotten.
 func (t *Tracker) Recall(s *Snapshot) *Device {
-	d := t.byAlias[s.key]
+	d := t.byAlias.get(s.key)
 	for entry := range t.archive.all() {
 		if d == nil && entry.key == s.key {
 			d = entry.open()

@@ -19,7 +19,7 @@ type Tracker struct {
 
 // Holder returns the present device with that number, or nil.
 func (t *Tracker) Holder(major, minor uint32) *Device {
-	return t.byNumber[uint64(major)<<32|uint64(minor)]
+	return t.byNumber.get(uint64(major)<<32 | uint64(minor))
 }
 
 // Candidates appends the hashes of the tables that an uncertain device may have.

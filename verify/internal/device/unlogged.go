@@ -45,7 +45,7 @@ func (s *step) createUnlogged() *Device {
 		s.out.Unplaced = !w.DuplicatesLogged
 		return nil
 	}
-	if t.byNumber[id.number] != nil || t.mayKnow(Identity{id.name, id.uuid}) {
+	if t.byNumber.get(id.number) != nil || t.mayKnow(Identity{id.name, id.uuid}) {
 		return nil
 	}
 	d := t.create(w, &id, s.in.Record)
@@ -84,7 +84,7 @@ func (d *Device) aliasOf(id Identity) int {
 // giveNumber returns the unnumbered device that a numbered record names, if there is one.
 func (s *step) giveNumber(id *identity) (d *Device, alias int) {
 	t := s.t
-	if len(t.unnumbered) == 0 || t.byNumber[id.number] != nil || !t.afford(len(t.unnumbered)*deviceScanCost) {
+	if len(t.unnumbered) == 0 || t.byNumber.get(id.number) != nil || !t.afford(len(t.unnumbered)*deviceScanCost) {
 		return nil, -1
 	}
 	for _, d := range t.unnumbered {

@@ -64,8 +64,8 @@ func (t *Tracker) appendOpen(dst []Identity, d *Device) []Identity {
 			continue
 		}
 		dst = append(dst, name.Identity)
-		if id := identify(name.Name, name.UUID, d.number); t.byAlias[id.key] != nil {
-			dst = t.byAlias[id.key].appendTaken(dst, now)
+		if id := identify(name.Name, name.UUID, d.number); t.byAlias.get(id.key) != nil {
+			dst = t.byAlias.get(id.key).appendTaken(dst, now)
 		}
 	}
 	return dst

@@ -1,5 +1,7 @@
 package device
 
+import "github.com/imaflow/imaflow/verify/internal/wire"
+
 // Limits bound what one Tracker holds.
 type Limits struct {
 	// Present and Removed count devices, Tables and Names the history of each. The archive holds
@@ -32,6 +34,7 @@ type Workspace struct {
 	freeDevices []*Device
 	freeTables  []*Table
 	joiner      joiner
+	encoded     wire.Writer
 
 	identities, forgottenNames []Identity
 	forgotten                  []ForgottenNames
