@@ -1,6 +1,7 @@
 package registrar
 
 import (
+	"bytes"
 	"context"
 	"crypto/ecdh"
 	"crypto/rand"
@@ -98,17 +99,22 @@ func TestTheLobbyCountsChallengesThatAreStillOut(t *testing.T) {
 	after(time.Hour, "c", true)
 }
 
-func FuzzOffer(f *testing.F) {
-	f.Add(newEK(unedited), newEK(unedited))
-	f.Fuzz(func(t *testing.T, public, key []byte) {
-		r := newRegistrar()
-		q := r.Read("host", must(json.Marshal(enrol.Offer{Key: key, EKs: []enrol.EK{{Public: public}}})), time.Now())
-		if !q.Offer.Challenged.IsZero() {
-			t.Error("an offer passes for an answer")
+func TestNoDamageToAKeyStopsAWorker(t *testing.T) {
+	r, public := newRegistrar(), newEK(unedited)
+	for at := range public {
+		for _, value := range []byte{0, 1, 0x10, 0x23, 0xff} {
+			damaged := bytes.Clone(public)
+			damaged[at] = value
+			for _, pair := range [][2][]byte{{damaged, public}, {public, damaged}} {
+				q := r.Read("host", must(json.Marshal(enrol.Offer{Key: pair[0], EKs: []enrol.EK{{Public: pair[1]}}})), time.Now())
+				if !q.Offer.Challenged.IsZero() {
+					t.Fatal("an offer passes for an answer")
+				}
+				if q.Offer.Err == nil {
+					q.Offer.Challenge = &q.Offer.EKs[0]
+					r.Reply(q)
+				}
+			}
 		}
-		if q.Offer.Err == nil {
-			q.Offer.Challenge = &q.Offer.EKs[0]
-			r.Reply(q)
-		}
-	})
+	}
 }
