@@ -74,7 +74,7 @@ func (a *agent) enrol(ctx context.Context) (answered bool, err error) {
 		err = checkSendable(a.producer, m)
 	}
 	if e.failing.report(a.Logger, err, "cannot enrol by the endorsement key", "enrolling again"); err != nil {
-		return false, nil
+		return false, nil //nolint:nilerr // It has been reported, and the log must go on.
 	}
 	m.Host, m.BootID, m.FirstRecord = a.Host, a.state.BootID, a.state.Sent.Records+1
 	if err := a.producer.Send(ctx, m); err != nil {
