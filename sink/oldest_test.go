@@ -117,6 +117,9 @@ func TestTheSQLRunsOnTheOldestServer(t *testing.T) {
 	for _, q := range Questions() {
 		old.compare(d, filled(q, required))
 	}
+	for _, query := range consoleQueries(d, "forked") {
+		old.compare(d, query)
+	}
 
 	scripts, err := filepath.Glob(filepath.Join(fixture.Root(), "deploy", "clickhouse", "*.sql"))
 	must(t, err)

@@ -5,12 +5,15 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/imaflow/imaflow/bench"
 	"github.com/imaflow/imaflow/sink/internal/dsn"
 	"github.com/imaflow/imaflow/sink/internal/reader"
+	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/testdata/fixture/fleet"
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
 )
@@ -36,13 +39,18 @@ func get(console http.Handler, path string) *httptest.ResponseRecorder {
 
 // The rig in deploy/rigs/browser tests what a reader sees.
 func TestPages(t *testing.T) {
-	address := servers.ClickHouse(t)
+	grants, err := os.ReadFile(filepath.Join(fixture.Root(), "deploy", "clickhouse", "grants.sql"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	const analyst = "imaflow_analyst"
+	database := servers.StartClickHouse(t, servers.ClickHouseOptions{Grants: string(grants), ReadOnly: []string{analyst}})
 	hosts := []fleet.Host{{ID: "expired", Age: 2 * fleet.TTL}, {ID: "-dash", Faults: []bench.Fault{bench.WeakCipher}}}
 	for i := range 30 {
 		hosts = append(hosts, fleet.Host{ID: fmt.Sprint("odd-", i), Labels: map[string]string{"env": "prod"}, Faults: []bench.Fault{bench.OutlierRoot}})
 	}
-	fleet.Store(t, address, hosts...)
-	console := open(t, address)
+	fleet.Store(t, database.DSN, hosts...)
+	console := open(t, database.As(analyst))
 	for _, c := range []struct {
 		path         string
 		status       int
