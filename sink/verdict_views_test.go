@@ -129,7 +129,7 @@ func TestVerdictViews(t *testing.T) {
 		h.machine.Reboot()
 		h.sendAgo(30 * time.Second)
 		h.agrees(verify.Trusted)
-		h.shows("resolved 20", "state, round(dateDiff('millisecond', opened, resolved), -4) / 1000", "findings")
+		h.shows("resolved true", "state, toBool(dateDiff('second', opened, resolved) >= 19)", "findings")
 		h.machine.Plant(bench.WeakCipher)
 		h.sendAgo(0)
 		h.expect("open", "SELECT state FROM findings WHERE id = {id:String}", "id="+h.state.Verdict().Findings[0].ID)

@@ -7,4 +7,6 @@ SELECT host, boot_id, generation, status, records, attested_records, last_seen,
     if(length(h.key_fingerprint) = 32, lower(hex(h.key_fingerprint)), h.key_fingerprint) AS key_fingerprint,
     stream, kafka_partition, kafka_offset
 FROM host_rows AS h FINAL
+-- A listed host that has never reported has a row only for its deadline. It may since have left the inventory.
+WHERE toUnixTimestamp64Milli(last_seen) != 0 OR toUnixTimestamp64Milli(deadline) != 0 OR status != 'unattested'
 COMMENT 'imaflow';
