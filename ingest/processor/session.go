@@ -27,6 +27,7 @@ type session struct {
 	generation *group.Generation
 	workers    int
 	surveyor   *handover.Surveyor
+	rivals     handover.Rivals
 	keys       *keydir.Watch
 }
 
@@ -97,7 +98,7 @@ func (s *session) workerConfig(mailbox *sweep.Mailbox) *worker.Config {
 		Verify: s.Verify, Policy: s.policy, Keys: s.keys, BeaconSecret: s.secret, Registrar: s.registrar,
 		Beacons: fetch.Client{Kafka: s.logs.Kafka, Topic: s.hostTopics().Control}, BeaconInterval: s.BeaconInterval,
 		Fetcher:   &feed.Fetcher{Topic: s.logs, Group: s.Group, Partitions: len(s.generation.Assigned), Health: s.health, Metrics: s.metrics, Log: s.log},
-		Standings: s.standings, Sweeps: mailbox, Surveyor: s.surveyor, Commit: s.generation.Commit,
+		Standings: s.standings, Sweeps: mailbox, Surveyor: s.surveyor, Warnings: s.rivals.Join(), Commit: s.generation.Commit,
 		To: &flush.Destinations{
 			Store: s.Store, Kafka: s.logs.Kafka, Topics: s.topics.Names, Resend: s.publisher.Resend,
 			WantFirmwareLog: s.publisher.WantFirmwareLog, WantOffer: s.publisher.WantOffer, Verdicts: s.verdicts.topic, Confirm: s.generation.Confirm,

@@ -89,3 +89,9 @@ func (s *Stream) decodeBranches(r *wire.Reader) {
 		s.pastBranches = append(s.pastBranches, pastBranch{r.Uint(), r.Uint()})
 	}
 }
+
+// Unsettled reports whether the host has sent to another partition since its last accepted quote.
+func (h *Host) Unsettled() bool {
+	others := h.positions[:max(0, len(h.positions)-1)]
+	return h.proven != nil && slices.ContainsFunc(others, func(p position) bool { return p.time >= h.lastQuote })
+}

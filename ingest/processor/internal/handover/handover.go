@@ -28,15 +28,19 @@ type Patience struct {
 	Limit time.Duration
 	// precaution means that nothing shows a message to be missing, so giving up is no news.
 	precaution bool
+	// shared means that the host is known to be on other partitions too, so even a message that
+	// continues its log must follow what those hold.
+	shared bool
 }
 
-// PatienceFor returns the patience that a batch calls for.
-func PatienceFor(batch *verify.Batch, timeout time.Duration) Patience {
+// PatienceFor returns the patience that a batch calls for. warned means that another worker has had an older message of the host's.
+func PatienceFor(batch *verify.Batch, warned bool, timeout time.Duration) Patience {
 	status, usable := batch.Host.Status(), batch.Unusable == nil
 	known := !status.LastSeen.IsZero()
 	switch {
-	case known && status.Position.Partition != batch.Position.Partition,
-		usable && batch.Host.OpensGap(batch.BootID, batch.FirstRecord):
+	case warned, known && status.Position.Partition != batch.Position.Partition, batch.Host.Unsettled():
+		return Patience{Limit: timeout, shared: true}
+	case usable && batch.Host.OpensGap(batch.BootID, batch.FirstRecord):
 		return Patience{Limit: timeout}
 	case known && usable && (batch.FirstRecord == 1 || status.Status == verify.Broken || repeats(status, batch)):
 		// It would show no gap if the host had moved away meanwhile. That is rare, and reboots are not.

@@ -26,7 +26,7 @@ type hold struct {
 	firstRecord uint64
 	patience    Patience
 	// apart means that the first message does not continue what the host had when the other
-	// partitions had been read as far.
+	// partitions had been read as far, or that the host is known to be on them too.
 	apart bool
 }
 
@@ -67,6 +67,9 @@ func (s *Holds) Full() bool { return s.bytes > s.budget }
 
 // Has reports whether a host waits.
 func (s *Holds) Has(host string) bool { return s.byHost[host] != nil }
+
+// Shared reports whether a waiting host is known to be on other partitions too.
+func (s *Holds) Shared(host string) bool { return s.byHost[host].patience.shared }
 
 // Open makes a host wait from this batch on. Its message must be added next.
 func (s *Holds) Open(host string, first *verify.Batch, patience Patience) {
@@ -128,7 +131,8 @@ func (s *Holds) Release(r *Review, host string, status verify.HostStatus, each f
 	h := s.byHost[host]
 	gaveUp := r.givesUp(h)
 	// What other partitions hold back is rarely this host's, and cannot be if nothing is missing.
-	h.apart = !continues(status, h.bootID, h.firstRecord)
+	missing = !continues(status, h.bootID, h.firstRecord)
+	h.apart = missing || h.patience.shared
 	if !gaveUp && h.apart && !r.othersStored(host, &h.records[0]) {
 		return false
 	}
@@ -137,7 +141,7 @@ func (s *Holds) Release(r *Review, host string, status verify.HostStatus, each f
 		each(record.Record, i == 0 || gaveUp || r.othersRead(record) && r.othersStored(host, record))
 	}
 	s.drop(host, h)
-	return gaveUp && h.apart && !h.patience.precaution
+	return gaveUp && missing && !h.patience.precaution
 }
 
 // Drop forgets every message.

@@ -69,6 +69,8 @@ func (w *worker) queueByHost(messages []message) (first []*message) {
 			m.Host = w.hosts.Get(parsed.Host)
 		}
 		if m.Host.Queued == 0 {
+			// A listed host is in memory before its first message, which may have gone to another worker.
+			m.Host.Stale = m.Host.Stale || m.Host.BootID == "" && m.Host.State.Status().LastSeen.IsZero()
 			first = append(first, m)
 		} else {
 			messages[m.Host.Queued-1].next = m
@@ -123,7 +125,7 @@ func (w *worker) stage(m *message, unusable error) {
 		m.from.holds.Suspect(host.ID)
 	}
 	if !m.cleared {
-		if patience := handover.PatienceFor(batch, w.HandoverTimeout); patience.Limit > 0 {
+		if patience := handover.PatienceFor(batch, w.Warnings.Heed(host.ID, m.Time), w.HandoverTimeout); patience.Limit > 0 {
 			m.from.holds.Open(host.ID, batch, patience)
 			w.hold(m)
 			return
@@ -138,6 +140,9 @@ func (w *worker) stage(m *message, unusable error) {
 }
 
 func (w *worker) hold(m *message) {
+	if m.from.holds.Shared(m.Host.ID) {
+		w.Warnings.Give(m.Host.ID, m.Time)
+	}
 	if overfull := m.from.holds.Add(m.Host.ID, &m.Record); overfull {
 		w.reviews.Hasten()
 	}

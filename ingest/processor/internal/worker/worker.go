@@ -52,6 +52,7 @@ type Config struct {
 
 	Fetcher  *feed.Fetcher
 	Surveyor *handover.Surveyor
+	Warnings *handover.Warnings
 	To       *flush.Destinations
 	Commit   flush.CommitFunc
 
@@ -207,6 +208,7 @@ func (w *worker) pass(ctx context.Context) (bool, error) {
 		return false, err
 	}
 	size, worked := w.inbox.gather()
+	w.Warnings.Read(func(id string) bool { return w.hosts.Peek(id) != nil })
 	if len(w.inbox.messages) > 0 {
 		w.heardAt = time.Now()
 	}
