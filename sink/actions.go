@@ -114,7 +114,7 @@ func parseEK(digits string) (ek [sha256.Size]byte, ok bool) {
 	return [sha256.Size]byte(sum), [sha256.Size]byte(sum) != ek
 }
 
-// withWaiver adds a newer waiver, in place of any for the same evidence.
+// withWaiver adds a newer waiver, in place of any for the same finding.
 func withWaiver(waivers []verify.Waiver, w verify.Waiver) []verify.Waiver {
-	return append(slices.DeleteFunc(waivers, func(old verify.Waiver) bool { return old.Finding == w.Finding && old.Evidence == w.Evidence }), w)
+	return append(slices.DeleteFunc(waivers, func(old verify.Waiver) bool { return old.Finding == w.Finding }), w)
 }

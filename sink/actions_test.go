@@ -73,3 +73,14 @@ func TestEveryQuestionSelectsByLabel(t *testing.T) {
 		}
 	}
 }
+
+func TestAWaiverThatWasEndedCoversNothingAgain(t *testing.T) {
+	d := newDatabase(t)
+	d.rows("INSERT INTO action_rows (host, action, finding, evidence, milliseconds, time) SELECT 'a', 'waive', 'f', 'AB', 86400000, now() - 60")
+	d.rows("INSERT INTO action_rows (host, action, finding, evidence, milliseconds, time) SELECT 'a', 'waive', 'f', 'A', 0, now()")
+	decisions, err := d.store.Decisions(t.Context(), nil)
+	must(t, err)
+	if waivers := decisions.Standings["a"].Waivers; len(waivers) != 1 || !waivers[0].Until.Equal(waivers[0].Given) {
+		t.Errorf("%+v", waivers)
+	}
+}
