@@ -54,6 +54,10 @@ func (e *Engine) Review(h *Host, now time.Time, out Observer) {
 	e.core.Review(&h.core, now, e.relay.to(out))
 }
 
+// Unsettled reports whether the host has changed partition, and has given no new quote since. Anyone
+// may have sent those messages, while the host's own go to a worker that has newer state.
+func (h *Host) Unsettled() bool { return h.core.Unsettled() }
+
 // CarriedOver reports whether the host was restored from the first format of checkpoints, which
 // has no findings. Such a host is not trusted until Engine.Adopt has had its anomalies.
 func (h *Host) CarriedOver() bool { return h.core.CarriedOver() }
@@ -61,6 +65,10 @@ func (h *Host) CarriedOver() bool { return h.core.CarriedOver() }
 // Adopt makes findings of a carried-over host's stored anomalies, and reviews it. Each anomaly needs
 // its Stream and PCR, and Attested as the watermarks now have it. Those of past boots are ignored.
 func (e *Engine) Adopt(h *Host, stored []Anomaly, now time.Time, out Observer) {
+	if h.CarriedOver() {
+		// The anomaly about a table that is still live may have expired, or have been over the budget.
+		devices.JudgeAnew(&h.core)
+	}
 	e.core.Adopt(&h.core, convertAll(stored, (*Anomaly).forCore), devices.Owns)
 	e.Review(h, now, out)
 }

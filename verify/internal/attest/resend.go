@@ -15,6 +15,10 @@ func (v *Visit) askForResend() {
 	wait := resendInterval
 	if s.generation > promptGenerations {
 		wait <<= min(s.generation-promptGenerations, maxResendDoubling)
+		if h := v.Host; h.proven != nil && h.waitingSince != 0 && (s.Broken() || h.waitingSince < v.Now) {
+			// Anyone can run the generations up in a moment, so the wait grows only as the trouble lasts.
+			wait = min(wait, v.Now.Since(h.waitingSince))
+		}
 		if s.nextResend == 0 {
 			s.nextResend = v.Now.Add(wait)
 		}

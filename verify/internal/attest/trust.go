@@ -26,7 +26,8 @@ func (q *Quote) madeAfter() millis.Time {
 	v := q.visit
 	switch {
 	case q.isFresh():
-		return min(millis.Of(v.Batch.BeaconTime), v.Now)
+		// A processor's clock may be ahead, and a quote that is sent again is no younger than it was.
+		return min(millis.Of(v.Batch.BeaconTime), v.Host.lastQuote)
 	case v.Batch.Beacon || !v.engine.config.TrustPlainNonces:
 		return 0
 	case q.proof.repeated && v.Host.trust.vouchedUntil == 0:

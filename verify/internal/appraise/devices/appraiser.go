@@ -71,6 +71,10 @@ func (a *Appraiser) Lapsed(v *attest.Visit, lapse attest.Lapse) {
 	switch {
 	case lapse == attest.QuoteOverdue && !proven && !s.Broken():
 		a.hostRules.apply(v, stateOf(s), false)
+		// Anyone may have sent that log, so the attested one's next quote must look at what it has raised.
+		if attested := v.Host.Proven(); attested != nil && stateOf(attested) != nil {
+			stateOf(attested).settleDue = true
+		}
 	case lapse == attest.FellSilent && proven && s.Covered():
 		a.hostRules.apply(v, stateOf(s), true)
 	}

@@ -33,3 +33,12 @@ func Owns(k anomaly.Kind) (tag attest.Tag, lasts bool) {
 	}
 	return tag, k == anomaly.RequiredDeviceMissing
 }
+
+// JudgeAnew has a host's devices judged again as if the policy had changed.
+func JudgeAnew(h *attest.Host) {
+	for _, s := range h.Streams() {
+		if st := stateOf(s); st != nil {
+			st.policy = mixedPolicies
+		}
+	}
+}
