@@ -66,8 +66,8 @@ type player struct {
 	rule   modelRule
 	honest bool
 	steps  []string
-	// hadRequired: the required device has been there. renamedAnonymously: a rename named no device.
-	hadRequired, renamedAnonymously bool
+	// hadRequired: the required device has been there.
+	hadRequired bool
 }
 
 func (p *player) clone() *player {
@@ -105,14 +105,12 @@ func (p *player) renameOne(d *modelDevice) {
 	} else if p.find(name) != nil {
 		return
 	}
-	anonymous := !p.reworked && d.active.metadata == ""
 	// An honest host keeps each device under the same rules, and opens it before it renames it.
 	if p.honest && (d.active.hash == "" || p.rule.selects(name, uuid) != p.rule.selects(d.name, d.uuid)) {
 		return
 	}
 	p.note("rename %s to %s %s", d.name, name, uuid)
 	p.rename(d, name, uuid)
-	p.renamedAnonymously = p.renamedAnonymously || anonymous
 }
 
 func (p *player) move() {
@@ -139,6 +137,9 @@ func (p *player) move() {
 	case op == 8 && !p.honest:
 		p.note("run a file named boot_aggregate")
 		p.log = append(p.log, imitatedAggregate(len(p.log)))
+	case op == 9 && !p.honest:
+		p.note("clear %s", name)
+		p.clear(d)
 	case op < 15:
 		p.renameOne(d)
 	default:
@@ -165,15 +166,8 @@ func alerts(anomalies []verify.Anomaly) bool {
 	return slices.ContainsFunc(anomalies, func(a verify.Anomaly) bool { return a.Severity.AtLeast(verify.High) })
 }
 
-// shows reports whether a report has the device as uncertain, with its true table and name.
-func shows(report *verify.Report, d *modelDevice, required string) bool {
-	return slices.ContainsFunc(report.Devices, func(shown verify.Device) bool {
-		if d == nil {
-			return !shown.Certain && shown.Name == required
-		}
-		return !shown.Certain && int(shown.Minor) == d.minor && slices.ContainsFunc(shown.Candidates, d.live.shows) &&
-			(shown.Name == d.name || slices.Contains(shown.OtherNames, d.name))
-	})
+func showsUncertain(report *verify.Report, name string) bool {
+	return slices.ContainsFunc(report.Devices, func(shown verify.Device) bool { return !shown.Certain && shown.Name == name })
 }
 
 type evasion struct {
@@ -196,8 +190,8 @@ func evade(t *testing.T, engine *verify.Engine, p *player) (result evasion) {
 		alerted := alerts(out.anomalies)
 		if broken && !alerted {
 			report := verifyFile(t, verify.FileConfig{Config: config}, join(recordsOf(next.log...)))
-			// Only a whole-host rule, or a rename that names no device, may leave it at showing.
-			if alerted = alerts(report.Anomalies); !alerted && (!shows(report, d, p.rule.required) || d != nil && !next.renamedAnonymously) {
+			// Only a missing device may be left at showing.
+			if alerted = alerts(report.Anomalies); !alerted && (d != nil || !showsUncertain(report, p.rule.required)) {
 				result.fault, result.steps = "a breach passed", next.steps
 			}
 			if !alerted {
@@ -221,7 +215,7 @@ func newPlayer(seed uint64, kind int, honest bool) *player {
 	return &player{kernel: k, random: random, rule: randomRule(random), honest: honest}
 }
 
-func TestAnEvadingHostIsCaughtOrShown(t *testing.T) {
+func TestAnEvadingHostIsCaught(t *testing.T) {
 	// Most histories are of the kernel that hides the most.
 	for kind, share := range [...]int{8, 25, 100, 100} {
 		engine, stopped := verify.NewEngine(verify.Config{DuplicatesLogged: kind&2 != 0}), 0

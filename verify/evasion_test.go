@@ -98,6 +98,61 @@ func TestARenameBeforeTheFirstResumeDoesNotAccuseLaterDevices(t *testing.T) {
 	wantKinds(t, verifyEntries(t, verify.Config{Policy: rulePolicy("devices: root, targets: {type: crypt}")}, k.log...).Anomalies)
 }
 
+func TestARemovedDeviceCannotReturnUnderAnotherName(t *testing.T) {
+	life := func(k *kernel, name, uuid string, table *modelTable) {
+		d := k.create(name, uuid)
+		k.reload(d, table)
+		k.remove(d)
+	}
+	churn := func(k *kernel) {
+		for i := range 1100 {
+			life(k, fmt.Sprint("churn-", i), fmt.Sprint("uuid-", i), cryptTable)
+		}
+	}
+	// A device with no table puts the renames in the log, and leaves.
+	prepare := func(k *kernel, names ...string) {
+		d := k.create("empty", "")
+		for _, name := range names {
+			k.rename(d, name, "")
+		}
+		k.remove(d)
+	}
+	plain := func(k *kernel) { life(k, "tmp", "", plainTable) }
+	for name, c := range map[string]struct {
+		history func(*kernel)
+		want    []string
+	}{
+		"removed first":    {func(k *kernel) { plain(k); prepare(k, "root") }, []string{"rule_violated/high"}},
+		"by a second name": {func(k *kernel) { plain(k); prepare(k, "step", "root") }, []string{"rule_violated/high"}},
+		"removed last": {func(k *kernel) {
+			d := k.create("tmp", "")
+			k.reload(d, plainTable)
+			prepare(k, "root")
+			k.remove(d)
+		}, []string{"rule_violated/high"}},
+		"forgotten":            {func(k *kernel) { plain(k); churn(k); prepare(k, "root") }, []string{"history_evicted/info", "history_evicted/high"}},
+		"with a good table":    {func(k *kernel) { life(k, "tmp", "", cryptTable); prepare(k, "root") }, nil},
+		"with its own uuid":    {func(k *kernel) { life(k, "temporary-cryptsetup-1", "CRYPT-TEMP-1", plainTable); prepare(k, "root") }, nil},
+		"by a name of no rule": {func(k *kernel) { plain(k); prepare(k, "other") }, nil},
+	} {
+		k, m := newKernel(), newMachine()
+		c.history(k)
+		config := verify.Config{Policy: rulePolicy("devices: root, targets: {type: crypt}")}
+		s := newSender(t, config, m.key())
+		m.measure(k.log...)
+		s.send("boot", 1, m.records, s.withBeacon(m.quote(10)))
+		s.send("boot", len(m.records)+1, nil, s.withBeacon(m.quote(10)))
+		for _, found := range [][]verify.Anomaly{verifyEntries(t, config, k.log...).Anomalies, s.anomalies} {
+			if got := kindListOf(found); !slices.Equal(got, c.want) {
+				t.Errorf("%s: got %v, want %v", name, got, c.want)
+			}
+		}
+		if got := s.host.Verdict().At(s.now).Verdict; (got == verify.Trusted) != (c.want == nil) {
+			t.Errorf("%s: the host is %s", name, got)
+		}
+	}
+}
+
 func TestChurnCannotWashOutARename(t *testing.T) {
 	for selector, want := range map[string]bool{"root": true, `"*"`: false} {
 		k := newKernel()

@@ -26,7 +26,7 @@ type keptEvent struct {
 	To         device.Identity     `json:"to,omitzero"`
 	Others     []device.Identity   `json:"others,omitempty"`
 	Numbers    [4]uint32           `json:"numbers"`
-	Flags      [6]bool             `json:"flags"`
+	Flags      [7]bool             `json:"flags"`
 	Lost       device.Protections  `json:"lost,omitempty"`
 	Rows       []device.TargetView `json:"rows,omitempty"`
 	ActiveRows []device.TargetView `json:"active_rows,omitempty"`
@@ -52,7 +52,7 @@ func (e *Event) Keep() []byte {
 	return (&evidence{Event: &keptEvent{
 		Kind: uint8(e.DM.Kind), From: device.Identity{Name: e.Name, UUID: e.UUID}, To: device.Identity{Name: e.DM.NewName, UUID: e.DM.NewUUID},
 		Others: e.Others, Numbers: [...]uint32{m.Major, m.Minor, m.MinorCount, m.NumTargets}, Lost: e.Lost,
-		Flags: [...]bool{m.Numbered, e.Known, e.Reload, e.Incomplete, e.Recreated, e.StillRests},
+		Flags: [...]bool{m.Numbered, e.Known, e.Reload, e.Incomplete, e.Recreated, e.StillRests, e.OnlyOthers},
 		Rows:  device.ViewTargets(e.DM.Targets), ActiveRows: device.ViewTargets(e.Active),
 	}}).encode()
 }
@@ -64,7 +64,7 @@ func (k *keptEvent) event() *Event {
 			Device: decode.Metadata{Major: k.Numbers[0], Minor: k.Numbers[1], MinorCount: k.Numbers[2], NumTargets: k.Numbers[3], Numbered: k.Flags[0]},
 		},
 		Name: k.From.Name, UUID: k.From.UUID, Others: k.Others, Lost: k.Lost, Active: rowsOf(&device.TableView{Targets: k.ActiveRows}),
-		Known: k.Flags[1], Reload: k.Flags[2], Incomplete: k.Flags[3], Recreated: k.Flags[4], StillRests: k.Flags[5],
+		Known: k.Flags[1], Reload: k.Flags[2], Incomplete: k.Flags[3], Recreated: k.Flags[4], StillRests: k.Flags[5], OnlyOthers: k.Flags[6],
 	}
 }
 

@@ -50,6 +50,8 @@ type Event struct {
 	Active []decode.Target
 	// Others are the identities that the device can take with no record.
 	Others []device.Identity
+	// OnlyOthers means that nothing was logged of the device, so it is judged only under those.
+	OnlyOthers bool
 }
 
 type identity struct{ name, uuid []byte }
@@ -88,6 +90,19 @@ func (j *Judge) HasOwnRules() bool { return len(j.rules) > 0 || j.keylime != nil
 // Event appends at most one finding a rule. It allocates only for what it finds.
 func (j *Judge) Event(e *Event, dst []Finding) []Finding {
 	first := len(dst)
+	if !e.OnlyOthers {
+		dst = j.underOwnName(e, dst)
+	}
+	if len(e.Others) > 0 {
+		dst = j.underOtherNames(e, dst)
+	}
+	if j.learner != nil {
+		j.learner.observe(e, dst[first:])
+	}
+	return dst
+}
+
+func (j *Judge) underOwnName(e *Event, dst []Finding) []Finding {
 	if len(e.DM.Targets) > 0 || e.Lost != 0 || e.DM.Kind == decode.Rename {
 		for i := range j.builtins {
 			dst = j.builtins[i].event(e, dst)
@@ -98,12 +113,6 @@ func (j *Judge) Event(e *Event, dst []Finding) []Finding {
 	}
 	if j.keylime != nil {
 		dst = j.keylime.event(e, dst)
-	}
-	if len(e.Others) > 0 {
-		dst = j.underOtherNames(e, dst)
-	}
-	if j.learner != nil {
-		j.learner.observe(e, dst[first:])
 	}
 	return dst
 }

@@ -51,11 +51,17 @@ func (e *eventJudge) reportOutcome() {
 			fmt.Sprintf("%q", other.Name()))
 	}
 	e.reportEviction(outcome.Evicted)
-	if len(outcome.Forgotten) > 0 && !e.state.namesLost && slices.ContainsFunc(outcome.Forgotten, e.judge.TellsApart) {
+	if len(outcome.Forgotten) > 0 {
+		e.reportForgottenNames()
+	}
+}
+
+func (e *eventJudge) reportForgottenNames() {
+	if !e.state.namesLost && slices.ContainsFunc(e.outcome.Forgotten, e.judge.TellsApart) {
 		e.state.namesLost = true
 		e.visit.Raise(e.about(anomaly.Cause{
 			Kind: anomaly.HistoryEvicted, Severity: anomaly.High, Which: "names",
-			Message: "This boot has had more renames than are remembered, and one that is forgotten gave a name that a rule selects. A device can repeat it unseen, and so escape that rule. Find out what is renaming devices.",
+			Message: "This boot has had more devices or renames than are remembered. A device can repeat a rename unseen to take a name that a rule selects, and what is forgotten cannot be judged. Find out what is renaming devices.",
 		}))
 	}
 }

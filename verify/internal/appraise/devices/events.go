@@ -63,6 +63,29 @@ func (e *eventJudge) judgeEvent(t *tracker) {
 	for _, d := range outcome.Others {
 		e.judgeGuess(t, d)
 	}
+	if t != nil && t.HasOpenNames() {
+		e.judgeReturning(t)
+	}
+}
+
+// judgeReturning judges the removed devices that can now come back unseen under other names.
+func (e *eventJudge) judgeReturning(t *tracker) {
+	for d, names := range t.Returning(e.event.DM, e.outcome) {
+		rows, complete := t.Rows(e.workspace, d)
+		e.judged = policy.Event{
+			DM: &decode.Event{Kind: decode.Resume}, Name: d.Name(), UUID: d.UUID(),
+			Active: rows, Incomplete: !complete, Others: names, OnlyOthers: true,
+		}
+		e.found = e.judge.Event(&e.judged, e.found[:0])
+		for i := range e.found {
+			c := e.causeOf(&e.found[i])
+			c.Message += " It was removed, but can come back unseen. Resume devices before you rename them."
+			c.Restates = true
+			e.visit.Raise(c)
+		}
+	}
+	e.reportEviction(e.outcome.Evicted)
+	e.reportForgottenNames()
 }
 
 // about returns a cause that rests on the event.
