@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	heapHeadroom = 128 << 20
+	heapHeadroom = 64 << 20
 	minGCPercent = 15
 	heapInterval = 250 * time.Millisecond
 )
