@@ -18,8 +18,8 @@ var hexValue = func() (table [256]byte) {
 	return table
 }()
 
-// decodeHex fills dst from twice as many hex digits, eight at a time.
-func decodeHex(dst, text []byte) (ok bool) {
+// decodeHexPlain is decodeHex without assembly. It takes eight digits at a time.
+func decodeHexPlain(dst, text []byte) (ok bool) {
 	var wrong uint64
 	for ; len(text) >= 8 && len(dst) >= 4; dst, text = dst[4:], text[8:] {
 		word := binary.LittleEndian.Uint64(text)

@@ -11,13 +11,17 @@ import (
 )
 
 func TestHexAgainstStandardLibrary(t *testing.T) {
-	for at := range 10 {
+	const digits = "0123456789abcdefABCDEF7c3E9d1a5B09afAF3c7E"
+	for at := range len(digits) {
 		for c := range 256 {
-			text := []byte("09afAF3c7E")
+			text, plain := []byte(digits), make([]byte, len(digits)/2)
 			text[at] = byte(c)
 			want, err := hex.AppendDecode(nil, text)
 			if got, ok := appendHex(nil, text); ok != (err == nil) || ok && !bytes.Equal(got, want) {
 				t.Fatalf("%q: %x, %v", text, got, ok)
+			}
+			if ok := decodeHexPlain(plain, text); ok != (err == nil) || ok && !bytes.Equal(plain, want) {
+				t.Fatalf("%q without assembly: %x, %v", text, plain, ok)
 			}
 		}
 	}

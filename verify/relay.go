@@ -41,7 +41,10 @@ func (r *relay) to(out Observer) *relay {
 func (r *relay) Event(e *devices.Event) {
 	to := &r.event
 	to.Origin, to.Record, to.PCR, to.Name, to.Payload = Origin(e.Origin), e.Record, e.PCR, e.Name, e.Payload
-	to.DM, to.TableHash, to.DigestOK = e.DM, e.TableHash, e.DigestOK
+	to.DM, to.DigestOK = e.DM, e.DigestOK
+	// Copied whole, the hash would wait for the separate write of its flag.
+	to.TableHash.Sum = e.TableHash.Sum
+	to.TableHash.Set = e.TableHash.Set
 	r.out.Event(to)
 }
 

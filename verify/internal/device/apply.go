@@ -13,7 +13,7 @@ type Input struct {
 	Event   *decode.Event
 	Payload []byte
 	// Hash is the SHA-256 of Payload. It is needed when WholeTable(Event) holds.
-	Hash [32]byte
+	Hash *[32]byte
 }
 
 // WholeTable reports whether an event is a load with every target in this one record.
@@ -58,10 +58,9 @@ type Outcome struct {
 
 // A step applies one event to a tracker.
 type step struct {
-	t *Tracker
-	w *Workspace
-	// in is a copy, so that the caller's stays on its stack.
-	in  Input
+	t   *Tracker
+	w   *Workspace
+	in  *Input
 	out *Outcome
 }
 
@@ -95,7 +94,7 @@ func (s *step) findByName(name, uuid []byte) *Device {
 
 // resolve returns the device that a numbered event names, which must be present for the kernel to log it.
 func (s *step) resolve() *Device {
-	t, w, in := s.t, s.w, &s.in
+	t, w, in := s.t, s.w, s.in
 	metadata := &in.Event.Device
 	// Most events are about the device that came last, under its present name.
 	if d := t.present.last; d != nil && d.number == numberOf(metadata) && !d.nameGuessed &&
@@ -195,14 +194,14 @@ func (s *step) remove(d *Device) {
 }
 
 func (s *step) load(d *Device) {
-	t, w, in, out, event := s.t, s.w, &s.in, s.out, s.in.Event
+	t, w, in, out, event := s.t, s.w, s.in, s.out, s.in.Event
 	switch {
 	case len(event.Targets) == 0:
 		d.loseTrack()
 		return
 	case WholeTable(event):
 		d.finishLoad(w, &t.budget)
-		table := d.table(w, &in.Hash)
+		table := d.table(w, in.Hash)
 		// Only a new kernel logs the live table's record again.
 		out.Reload = out.Known && (!d.mayHaveEnded || table != d.Active || w.DuplicatesLogged)
 		if table.rows == 0 {

@@ -15,8 +15,8 @@ type archive struct {
 	// entries is a ring once it is full, with its oldest at next.
 	entries []archived
 	next    int
-	// tags holds a byte of each entry's key, for a quick search.
-	tags []byte
+	// tags and subtags hold two bytes of each entry's key, for a search that seldom reads an entry.
+	tags, subtags []byte
 }
 
 // An archived device has no data once it has returned.
@@ -33,7 +33,12 @@ const (
 	archivedSize = 768
 )
 
-func tagOf(key uint64) byte { return byte(key >> 56) }
+func tagOf(key uint64) byte    { return byte(key >> 56) }
+func subtagOf(key uint64) byte { return byte(key >> 48) }
+
+func (a *archive) add(entry archived) {
+	a.entries, a.tags, a.subtags = append(a.entries, entry), append(a.tags, tagOf(entry.key)), append(a.subtags, subtagOf(entry.key))
+}
 
 // all yields the entries, the oldest first.
 func (a *archive) all() iter.Seq[*archived] {
@@ -68,7 +73,7 @@ func (r *registry) shelve(w *Workspace, d *Device) (evicted Eviction) {
 	a, at := &r.archive, r.archive.next
 	if len(a.entries) < w.Limits.Removed {
 		at = len(a.entries)
-		a.entries, a.tags = append(a.entries, archived{data: make([]byte, 0, archivedSize)}), append(a.tags, 0)
+		a.add(archived{data: make([]byte, 0, archivedSize)})
 	} else {
 		a.next = (at + 1) % len(a.entries)
 	}
@@ -81,7 +86,7 @@ func (r *registry) shelve(w *Workspace, d *Device) (evicted Eviction) {
 	w.encoded.Data = w.encoded.Data[:0]
 	d.encode(&w.encoded)
 	entry.key, entry.number, entry.table, entry.data = d.aliases[0].key, d.number, d.tables[0].Hash, append(entry.data[:0], w.encoded.Data...)
-	a.tags[at] = tagOf(entry.key)
+	a.tags[at], a.subtags[at] = tagOf(entry.key), subtagOf(entry.key)
 	r.drop(w, d)
 	return evicted
 }
@@ -95,7 +100,7 @@ func (r *registry) recall(id *identity) *Device {
 			return nil
 		}
 		at += skipped
-		if entry := &a.entries[at]; entry.key == id.key {
+		if entry := &a.entries[at]; a.subtags[at] == subtagOf(id.key) && entry.key == id.key {
 			if d := entry.open(); d != nil && d.findAlias(id) >= 0 {
 				entry.data = entry.data[:0]
 				r.adopt(d)
@@ -132,6 +137,6 @@ func (a *archive) decode(r *wire.Reader) {
 		entry := archived{key: binary.LittleEndian.Uint64(key[:]), number: r.Uint()}
 		copy(entry.table[:], r.Fixed(len(entry.table)))
 		entry.data = bytes.Clone(r.Bytes())
-		a.entries, a.tags = append(a.entries, entry), append(a.tags, tagOf(entry.key))
+		a.add(entry)
 	}
 }

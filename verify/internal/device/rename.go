@@ -26,7 +26,7 @@ func (s *step) rename(d *Device, name, uuid []byte) {
 // renameAnonymous handles the rename of a device with no active table, which the kernel logs
 // without saying which. It is one that has only loaded a table, or one never seen.
 func (s *step) renameAnonymous() {
-	t, w, in, out := s.t, s.w, &s.in, s.out
+	t, w, in, out := s.t, s.w, s.in, s.out
 	// Kernels that write this form name any device that has a table.
 	if bytes.Contains(in.Payload, []byte("device_rename=no_data;")) {
 		return

@@ -14,16 +14,15 @@ type Snapshot struct {
 	hasActive, hasInactive bool
 }
 
-// Snapshot returns the device as it is now.
-func (d *Device) Snapshot(duplicatesLogged bool) Snapshot {
-	s := Snapshot{id: d.ID, record: d.Record, key: d.aliases[d.current].key, present: d.Present, certain: d.Certain(duplicatesLogged)}
+// Take sets the snapshot to a device as it is now.
+func (s *Snapshot) Take(d *Device, duplicatesLogged bool) {
+	s.id, s.record, s.key, s.present, s.certain = d.ID, d.Record, d.aliases[d.current].key, d.Present, d.Certain(duplicatesLogged)
 	if s.hasActive = d.Active != nil; s.hasActive {
 		s.active = d.Active.Hash
 	}
 	if s.hasInactive = d.Inactive != nil; s.hasInactive {
 		s.inactive = d.Inactive.Hash
 	}
-	return s
 }
 
 // Record returns the last record that had changed the device.

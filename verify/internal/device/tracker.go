@@ -72,11 +72,13 @@ func (t *Tracker) DoubtRestart(w *Workspace, record uint64) {
 
 // Apply changes the devices as the event says.
 func (t *Tracker) Apply(w *Workspace, in *Input, out *Outcome) {
-	*out = Outcome{Name: in.Event.Device.Name, UUID: in.Event.Device.UUID}
+	// A literal with values would be built aside and then copied.
+	*out = Outcome{}
+	out.Name, out.UUID = in.Event.Device.Name, in.Event.Device.UUID
 	t.earn(len(in.Payload))
 	w.forgotten, w.forgottenNames = w.forgotten[:0], w.forgottenNames[:0]
 	w.touched = w.touched[:0]
-	s := step{t, w, *in, out}
+	s := step{t, w, in, out}
 	if d := s.subject(); d != nil {
 		out.Device, out.Name, out.UUID = d, d.Name(), d.UUID()
 		out.Known = !out.Unlogged && (d.Active != nil || d.Inactive != nil || d.loading != nil)

@@ -70,6 +70,9 @@ func (b *builtin) event(e *Event, dst []Finding) []Finding {
 	case e.DM.Kind == decode.Load || b.check.atUpdate:
 		found = b.worst(e.DM.Targets)
 	}
+	if found == nil {
+		return dst
+	}
 	return b.report(found, e.before(), dst)
 }
 

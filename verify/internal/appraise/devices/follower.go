@@ -26,6 +26,7 @@ type follower struct {
 	// The event being applied lives here, so that it is not allocated.
 	dm      decode.Event
 	event   Event
+	input   device.Input
 	outcome device.Outcome
 }
 
@@ -90,7 +91,7 @@ func (f *follower) applyEvent(v *attest.Visit, record *decode.Record, facts *att
 		}
 	}
 	if event.DM != nil && device.WholeTable(event.DM) {
-		event.TableHash = decode.TableHash{Sum: facts.BufferSHA256(), Set: true}
+		event.TableHash.Sum, event.TableHash.Set = facts.BufferSHA256(), true
 	}
 	if out := f.rows.out; out != nil {
 		out.Event(event)
@@ -120,7 +121,9 @@ func (f *follower) track(h *attest.Host) *tracker {
 		limits.Bytes = room(h, t)
 		limits.DeviceBytes = min(streamLimits.DeviceBytes, limits.Bytes)
 	}
-	t.Apply(&f.workspace, &device.Input{Record: event.Record, Event: &f.dm, Payload: event.Payload, Hash: event.TableHash.Sum}, &f.outcome)
+	in := &f.input
+	in.Record, in.Event, in.Payload, in.Hash = event.Record, &f.dm, event.Payload, &event.TableHash.Sum
+	t.Apply(&f.workspace, in, &f.outcome)
 	if f.sharesRoom {
 		f.workspace.Limits = streamLimits
 	}

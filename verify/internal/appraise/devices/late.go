@@ -27,7 +27,10 @@ func (w *rowWriter) remember(d *device.Device, validBefore uint64) {
 	if len(st.passed) == maxPassed {
 		st.passed = slices.Delete(st.passed, 0, maxPassed/2)
 	}
-	st.passed = append(st.passed, passedState{d.Snapshot(w.workspace.DuplicatesLogged), validBefore})
+	st.passed = append(st.passed, passedState{})
+	p := &st.passed[len(st.passed)-1]
+	p.Take(d, w.workspace.DuplicatesLogged)
+	p.validBefore = validBefore
 }
 
 // reportPassed gives the rows of the states that the watermark has come to rest on.
