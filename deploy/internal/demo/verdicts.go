@@ -40,7 +40,11 @@ func (v verdicts) await(ctx context.Context, link *link, host string, want verif
 func (d *demo) showVerdicts(ctx context.Context, w io.Writer, link *link, fleet *fleet) error {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	latest, wanted := verdicts{}, map[string]verify.Trust{absentHost: ""}
+	latest, wanted := verdicts{}, map[string]verify.Trust{}
+	if d.ClickHouse != nil {
+		// Only with ClickHouse does a processor look for listed hosts that have never reported.
+		wanted[absentHost] = ""
+	}
 	for _, h := range fleet.simulated.Hosts {
 		if _, faulty := fleet.planted[h.ID]; !faulty {
 			wanted[h.ID] = verify.Trusted
