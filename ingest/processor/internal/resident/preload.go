@@ -33,13 +33,11 @@ func (l *Loader) Preload(ctx context.Context, partitions []int32) {
 			host.Saved.Restored(host.State)
 			return nil
 		}
-		state, err := restoreHost(id, checkpoint)
-		switch {
-		case err != nil:
-			// It is reported if the host is ever needed.
-		case c.bytes+int64(state.Size())+overhead > c.maxBytes:
-			return errFull
-		default:
+		// A checkpoint that cannot be read is reported if its host is ever needed.
+		if state, err := restoreHost(id, checkpoint); err == nil {
+			if c.bytes+int64(state.Size())+overhead > c.maxBytes {
+				return errFull
+			}
 			c.replace(c.add(id, state), state, memo)
 		}
 		return nil
