@@ -62,7 +62,7 @@ func (c *policyTryCommand) Run(ctx context.Context) error {
 
 // whyUndecided says, for each thing that a trial could not judge, what it lacks.
 var whyUndecided = [][2]string{
-	{"devices", "a device rule waits for a quote, or for its grace period to end"},
+	{"devices", "a device rule waits for a quote or for its grace period to end, or needs the log for a table that is gone"},
 	{"boot", "a boot rule needs the firmware log, which the host would be asked for"},
 	{"files", "a file rule needs the whole log, which the host would be asked for"},
 	{"log", "no quote has attested the host's log"},
@@ -100,7 +100,7 @@ func (c *policyTryCommand) print(w io.Writer, trial *sink.PolicyTrial) {
 			fmt.Fprintf(w, "\nCannot tell, since %s. These would not be trusted meanwhile:\n  %s\n%s", why[1], printable(strings.Join(hosts[:shown], ", ")), more)
 		}
 	}
-	fmt.Fprintln(w, "\nThis judged what each host has now. Tables that are gone, and changes yet to come, were not tried. Nothing was written.")
+	fmt.Fprintln(w, "\nThis judged each host's tables. Its past operations, and changes yet to come, were not tried. Nothing was written.")
 }
 
 // cut returns how many of a list's hosts to show, and a line about the rest.

@@ -23,13 +23,7 @@ func (t *Tracker) Views(dst []View, w *Workspace, watermark uint64, doubtful, pr
 		return described[table]
 	}
 	all := slices.Collect(t.devices())
-	var archived []*Device
-	for entry := range t.archive.all() {
-		if d := entry.open(); d != nil {
-			archived = append(archived, d)
-		}
-	}
-	all = slices.Insert(all, t.present.length, archived...)
+	all = slices.Insert(all, t.present.length, t.archive.devices()...)
 	for _, d := range all {
 		if presentOnly && !d.Present {
 			break

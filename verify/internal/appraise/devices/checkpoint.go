@@ -24,7 +24,7 @@ func (st *state) Encode(w *wire.Writer) {
 		// Growing bit by bit would leave several times as much garbage.
 		w.Data = slices.Grow(w.Data, size)
 	}
-	w.Flags(st.overflowed, st.rulesDue, st.waiting, st.settleDue, st.judgeAgain, st.unlogged, st.namesLost, st.doubtedRestart, st.sawUnreadable)
+	w.Flags(st.overflowed, st.rulesDue, st.waiting, st.settleDue, st.judgeAgain, st.unlogged, st.namesLost, st.doubtedRestart, st.sawUnreadable, st.pastDue)
 	for _, n := range [...]uint64{st.doubtful, st.lastChange, st.policy, st.kernel, st.kexecs, st.unreadable} {
 		w.Uint(n)
 	}
@@ -41,7 +41,7 @@ func (st *state) Encode(w *wire.Writer) {
 
 // Decode implements attest.Section.
 func (st *state) Decode(r *wire.Reader) {
-	r.Flags(&st.overflowed, &st.rulesDue, &st.waiting, &st.settleDue, &st.judgeAgain, &st.unlogged, &st.namesLost, &st.doubtedRestart, &st.sawUnreadable)
+	r.Flags(&st.overflowed, &st.rulesDue, &st.waiting, &st.settleDue, &st.judgeAgain, &st.unlogged, &st.namesLost, &st.doubtedRestart, &st.sawUnreadable, &st.pastDue)
 	for _, n := range [...]*uint64{&st.doubtful, &st.lastChange, &st.policy, &st.kernel, &st.kexecs, &st.unreadable} {
 		*n = r.Uint()
 	}

@@ -20,7 +20,7 @@ func (f *follower) Review(v *attest.Visit) {
 // Progress implements attest.Appraiser.
 func (f *follower) Progress(v *attest.Visit) attest.Progress {
 	st := stateOf(v.Stream)
-	if st == nil || st.waiting || st.policy != f.hostRules.judge(v.Host).Fingerprint() {
+	if st == nil || st.waiting || st.pastDue || st.policy != f.hostRules.judge(v.Host).Fingerprint() {
 		return attest.Waiting
 	}
 	return attest.Judged

@@ -120,6 +120,11 @@ func (r *hostRules) applyTo(v *attest.Visit, st *state, devices []device.View, l
 		v.Raise(c)
 	}
 	raise(v, st, devices, found, anomaly.Cause{Record: max(lastChange, 1), Attested: attestedOnly}, changed)
+	if changed {
+		if st.pastDue = r.pastMayBreach(v, st, judge); st.pastDue {
+			v.WantResend()
+		}
+	}
 	if g := graceOf(v); g != nil {
 		g.told = g.told || slices.ContainsFunc(found, lasts)
 		g.met = g.met || attestedOnly && !slices.ContainsFunc(all, lasts)

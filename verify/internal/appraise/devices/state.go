@@ -37,6 +37,8 @@ type state struct {
 	rulesDue bool
 	// waiting: they have yet to see attested devices, or a grace holds a finding back.
 	waiting bool
+	// pastDue: a table that is gone may break rules that came later, so the log must be sent again.
+	pastDue bool
 	// settleDue: the host's findings have not been compared with the devices as they are.
 	// judgeAgain: nor with the policy.
 	settleDue, judgeAgain bool
