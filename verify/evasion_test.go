@@ -153,6 +153,15 @@ func TestARemovedDeviceCannotReturnUnderAnotherName(t *testing.T) {
 	}
 }
 
+func TestAWrongGuessAtOneRenameDoesNotHideTheNext(t *testing.T) {
+	k := newKernel()
+	decoy, d := k.create("decoy", ""), k.create("root", "")
+	k.load(d, plainTable, false)
+	k.rename(decoy, "other", "")
+	k.rename(d, "root", "ROOT")
+	wantKinds(t, verifyEntries(t, verify.Config{Policy: rulePolicy("devices: {uuid: ROOT}, targets: {type: crypt}")}, k.log...).Anomalies, "rule_violated")
+}
+
 func TestChurnCannotWashOutARename(t *testing.T) {
 	for selector, want := range map[string]bool{"root": true, `"*"`: false} {
 		k := newKernel()

@@ -32,9 +32,12 @@ type openName struct {
 }
 
 // fits reports whether one rename can give a device that identity: it changes the name, or sets a
-// uuid that was empty.
+// uuid that was empty. A device whose name is a guess may still have any that it had.
 func (id Identity) fits(d *Device) bool {
-	return bytes.Equal(d.UUID(), id.UUID) || len(d.UUID()) == 0 && bytes.Equal(d.Name(), id.Name)
+	follows := func(a alias) bool {
+		return bytes.Equal(a.uuid(), id.UUID) || len(a.uuid()) == 0 && bytes.Equal(a.name(), id.Name)
+	}
+	return follows(d.aliases[d.current]) || d.nameGuessed && slices.ContainsFunc(d.aliases, follows)
 }
 
 // firstTaken returns the position of the first alias that a rename has given.
