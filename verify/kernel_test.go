@@ -163,7 +163,10 @@ func (h *history) step() {
 
 // fault returns what is wrong with a report of the history, if anything.
 func (h *history) fault(report *verify.Report) string {
-	for _, a := range withoutNoDevices(report.Anomalies) {
+	for _, a := range report.Anomalies {
+		if a.Kind == "dm_not_measured" && report.DMEvents == 0 {
+			continue
+		}
 		if a.Kind != "table_incomplete" && (a.Kind != "protection_removed" || !h.sawProtection) {
 			return "false alarm " + a.Kind
 		}
