@@ -74,8 +74,12 @@ func (v *site) boot() error {
 func (v *site) startProcessor(profile string) (err error) {
 	const mebibytesPerHost = 0.01
 	memory := max(672, int(mebibytesPerHost*float64(len(v.fleet.Hosts))))
-	v.processor, err = v.session.startProcessor(v.tree, v.servers, v.keys, profile,
-		"--max-host-memory", strconv.Itoa(memory), "--max-hosts", strconv.Itoa(max(1_000_000, 2*len(v.fleet.Hosts))))
+	flags := []string{"--max-host-memory", strconv.Itoa(memory), "--max-hosts", strconv.Itoa(max(1_000_000, 2*len(v.fleet.Hosts)))}
+	if v.session.Gate {
+		// Each worker reads every host's row when it starts, and the gate must mean the same on any machine.
+		flags = append(flags, "--workers", "2")
+	}
+	v.processor, err = v.session.startProcessor(v.tree, v.servers, v.keys, profile, flags...)
 	return err
 }
 
