@@ -66,11 +66,17 @@ func (e *archived) open() *Device {
 }
 
 // shelve moves a device that has just been removed for the first time to the archive, if it fits.
-func (r *registry) shelve(w *Workspace, d *Device) (evicted Eviction) {
+func (r *registry) shelve(w *Workspace, d *Device) Eviction {
 	if len(d.aliases) != 1 || len(d.tables) != 1 || len(d.pieces) > 0 || d.bytes > maxArchived {
 		return EvictedNothing
 	}
-	a, at := &r.archive, r.archive.next
+	r.drop(w, d)
+	return r.archive.store(w, d, &r.evicted)
+}
+
+// store adds a device. If that takes the place of another, it adds the other's key to forgotten.
+func (a *archive) store(w *Workspace, d *Device, forgotten *filter) (evicted Eviction) {
+	at := a.next
 	if len(a.entries) < w.Limits.Removed {
 		at = len(a.entries)
 		a.add(archived{data: make([]byte, 0, archivedSize)})
@@ -79,7 +85,7 @@ func (r *registry) shelve(w *Workspace, d *Device) (evicted Eviction) {
 	}
 	entry := &a.entries[at]
 	if len(entry.data) > 0 {
-		r.evicted.add(w.Limits.FilterBytes, entry.key)
+		forgotten.add(w.Limits.FilterBytes, entry.key)
 		evicted = EvictedHistory
 	}
 	// The entry is not in the cache, where one wide copy costs less than many small writes.
@@ -87,7 +93,6 @@ func (r *registry) shelve(w *Workspace, d *Device) (evicted Eviction) {
 	d.encode(&w.encoded)
 	entry.key, entry.number, entry.table, entry.data = d.aliases[0].key, d.number, d.tables[0].Hash, append(entry.data[:0], w.encoded.Data...)
 	a.tags[at], a.subtags[at] = tagOf(entry.key), subtagOf(entry.key)
-	r.drop(w, d)
 	return evicted
 }
 

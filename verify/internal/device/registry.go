@@ -103,16 +103,21 @@ func (r *registry) setPresent(d *Device, present bool) {
 	r.listOf(d).remove(d)
 	if present {
 		r.occupy(d)
+		d.Present = true
 	} else {
 		if d.Present {
 			r.vacate(d)
 		}
-		d.removedBefore = true
-		d.loading, d.nameGuessed, d.unexplained, d.mayHaveEnded = nil, false, false, false
-		d.empty()
+		d.leave()
 	}
-	d.Present = present
 	r.listOf(d).push(d)
+}
+
+// leave keeps of a device only what a removed one has.
+func (d *Device) leave() {
+	d.Present, d.removedBefore = false, true
+	d.loading, d.nameGuessed, d.unexplained, d.mayHaveEnded = nil, false, false, false
+	d.empty()
 }
 
 func (r *registry) listOf(d *Device) *list {
@@ -159,8 +164,7 @@ func (r *registry) drop(w *Workspace, d *Device) {
 	}
 	r.bytes -= d.bytes
 	r.historyOverhead -= d.historyOverhead
-	d.dropped = true
-	w.dropped = append(w.dropped, d)
+	w.discard(d)
 }
 
 func (r *registry) unindex(d *Device, key uint64) {

@@ -82,6 +82,9 @@ func (w *Workspace) touch(d *Device, record uint64) {
 	}
 }
 
+// discard has a device recycled once its last change has been reported.
+func (w *Workspace) discard(d *Device) { d.dropped, w.dropped = true, append(w.dropped, d) }
+
 func (w *Workspace) freeTable(t *Table) {
 	if len(w.freeTables) < maxFree && cap(t.whole) <= maxPooledPayload {
 		*t = Table{whole: t.whole[:0]}

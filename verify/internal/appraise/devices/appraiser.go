@@ -85,6 +85,6 @@ func (a *Appraiser) EndRound(out attest.Output) { a.rows.reportPostponed(out.(Ou
 
 // AbandonRound implements attest.Gatherer.
 func (a *Appraiser) AbandonRound() {
-	a.rows.postponed = nil
+	a.rows.postponed, a.rows.passed = nil, nil
 	a.workspace.Reset()
 }

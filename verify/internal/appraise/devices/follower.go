@@ -20,6 +20,8 @@ type follower struct {
 	hostRules hostRules
 	// sharesRoom means that a host's streams share one limit on memory.
 	sharesRoom bool
+	// noShortCut is for tests, which compare the two ways.
+	noShortCut bool
 
 	// state is that of the stream being visited.
 	state *state
@@ -28,6 +30,7 @@ type follower struct {
 	event   Event
 	input   device.Input
 	outcome device.Outcome
+	life    device.BriefLife
 }
 
 func (f *follower) init(limits device.Limits, duplicatesLogged bool) {
@@ -61,15 +64,19 @@ func (f *follower) Begin(v *attest.Visit) bool {
 
 // Records implements attest.Appraiser.
 func (f *follower) Records(v *attest.Visit, records attest.Records) {
-	for i := range records.List {
-		record, facts, number := &records.List[i], &records.Facts[i], records.First+uint64(i)
-		switch {
+	for i := 0; i < records.Len(); i++ {
+		switch record, facts := &records.List[i], &records.Facts[i]; {
 		case facts.Content.DM && !record.Violation:
-			f.applyEvent(v, record, facts, number)
+			if err := f.readEvent(&records, i); f.applyBriefLife(v, &records, i) {
+				i += 2
+			} else {
+				f.applyEvent(v, err)
+			}
 		case facts.Aggregate:
-			f.startKernel(v, record, number)
+			f.startKernel(v, record, records.First+uint64(i))
 		}
 	}
+	f.rows.keepPassed()
 }
 
 // End implements attest.Appraiser.
@@ -78,24 +85,35 @@ func (f *follower) End(*attest.Visit) {
 	f.state, f.events.state, f.rows.state, f.rows.stream = nil, nil, nil, nil
 }
 
-func (f *follower) applyEvent(v *attest.Visit, record *decode.Record, facts *attest.Facts, number uint64) {
-	event, content := &f.event, &facts.Content
-	f.rows.enterPCR(record.PCR)
-	event.Record, event.PCR, event.Name, event.Payload = number, record.PCR, content.Name, content.Buffer
-	event.DM, event.TableHash.Set, event.DigestOK = nil, false, facts.DigestOK()
-
-	var err error
-	if len(content.Buffer) > 0 {
+// readEvent parses a record, and reports it. The error says why a payload cannot be read.
+func (f *follower) readEvent(records *attest.Records, at int) (err error) {
+	var dm *decode.Event
+	if content := &records.Facts[at].Content; len(content.Buffer) > 0 {
 		if err = f.dm.Unmarshal(content.Name, content.Buffer); err == nil {
-			event.DM = &f.dm
+			dm = &f.dm
 		}
 	}
-	if event.DM != nil && device.WholeTable(event.DM) {
-		event.TableHash.Sum, event.TableHash.Set = facts.BufferSHA256(), true
+	f.rows.enterPCR(records.List[at].PCR)
+	f.reportEvent(records, at, dm)
+	return err
+}
+
+// reportEvent makes a record the event being applied, and gives its row.
+func (f *follower) reportEvent(records *attest.Records, at int, dm *decode.Event) {
+	event, facts := &f.event, &records.Facts[at]
+	event.Record, event.PCR, event.Name, event.Payload = records.First+uint64(at), records.List[at].PCR, facts.Content.Name, facts.Content.Buffer
+	event.DM, event.TableHash.Set, event.DigestOK = dm, dm != nil && device.WholeTable(dm), facts.DigestOK()
+	if event.TableHash.Set {
+		event.TableHash.Sum = facts.BufferSHA256()
 	}
 	if out := f.rows.out; out != nil {
 		out.Event(event)
 	}
+}
+
+// applyEvent takes the result of readEvent.
+func (f *follower) applyEvent(v *attest.Visit, err error) {
+	event := &f.event
 	switch {
 	case !event.DigestOK:
 	case event.DM == nil:
@@ -110,24 +128,33 @@ func (f *follower) applyEvent(v *attest.Visit, record *decode.Record, facts *att
 
 // track applies the event to the devices of its PCR, and returns those; nil if that PCR is not followed.
 func (f *follower) track(h *attest.Host) *tracker {
-	event := &f.event
-	f.state.changed(event.Record)
-	t := f.state.tracker(event.PCR)
+	t := f.enterTracker(h)
 	if t == nil {
 		f.outcome = device.Outcome{Name: f.dm.Device.Name, UUID: f.dm.Device.UUID, Evicted: device.EvictedPresent}
 		return nil
 	}
-	if limits := &f.workspace.Limits; f.sharesRoom {
+	t.Apply(&f.workspace, &f.input, &f.outcome)
+	f.leaveTracker()
+	return t
+}
+
+// enterTracker returns the devices of the event's PCR, or nil. It sets the input and the limits for them.
+func (f *follower) enterTracker(h *attest.Host) *tracker {
+	event, in := &f.event, &f.input
+	in.Record, in.Event, in.Payload, in.Hash = event.Record, event.DM, event.Payload, &event.TableHash.Sum
+	f.state.changed(event.Record)
+	t := f.state.tracker(event.PCR)
+	if limits := &f.workspace.Limits; t != nil && f.sharesRoom {
 		limits.Bytes = room(h, t)
 		limits.DeviceBytes = min(streamLimits.DeviceBytes, limits.Bytes)
 	}
-	in := &f.input
-	in.Record, in.Event, in.Payload, in.Hash = event.Record, &f.dm, event.Payload, &event.TableHash.Sum
-	t.Apply(&f.workspace, in, &f.outcome)
+	return t
+}
+
+func (f *follower) leaveTracker() {
 	if f.sharesRoom {
 		f.workspace.Limits = streamLimits
 	}
-	return t
 }
 
 // startKernel applies a boot_aggregate. One after the first means kexec, which ends every device.

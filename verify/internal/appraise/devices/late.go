@@ -22,15 +22,28 @@ type passedState struct {
 
 const passedSize = 104
 
+// remember gathers states in memory that is in the cache, since a large batch outlives most of them.
 func (w *rowWriter) remember(d *device.Device, validBefore uint64) {
-	st := w.state
-	if len(st.passed) == maxPassed {
-		st.passed = slices.Delete(st.passed, 0, maxPassed/2)
+	if len(w.passed) == 4*maxPassed {
+		w.keepPassed()
 	}
-	st.passed = append(st.passed, passedState{})
-	p := &st.passed[len(st.passed)-1]
+	w.passed = append(w.passed, passedState{})
+	p := &w.passed[len(w.passed)-1]
 	p.Take(d, w.workspace.DuplicatesLogged)
 	p.validBefore = validBefore
+}
+
+// keepPassed leaves the stream the states that it would have if each had been added by itself.
+func (w *rowWriter) keepPassed() {
+	if len(w.passed) == 0 {
+		return
+	}
+	const half = maxPassed / 2
+	st := w.state
+	gone := max(len(st.passed)+len(w.passed)-half-1, 0) / half * half
+	old := min(gone, len(st.passed))
+	st.passed = append(slices.Delete(st.passed, 0, old), w.passed[gone-old:]...)
+	w.passed = w.passed[:0]
 }
 
 // reportPassed gives the rows of the states that the watermark has come to rest on.

@@ -24,6 +24,7 @@ type rowWriter struct {
 
 	row       DeviceState
 	postponed []postponedDevice
+	passed    []passedState
 }
 
 // largeDevice is the size from which a device's row is written once a round, not once a batch,
