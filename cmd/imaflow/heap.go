@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	heapHeadroom = 64 << 20
-	minGCPercent = 15
+	heapHeadroom = 40 << 20
+	minGCPercent = 8
 	heapInterval = 250 * time.Millisecond
 )
 

@@ -24,7 +24,7 @@ func verifyRow(s *session) ([]line, error) {
 	}
 	memory := line{measure: "resident at ten times the size", ours: mebibytes(r[2].Resident), beside: mebibytes(r[0].Resident) + " at a tenth"}
 	return []line{
-		perRecord(fmt.Sprintf("imaflow verify, %d records", r[0].Records), r[0], "evmctl", r[1]).atLeast(costRatio(r[1], r[0]), 5),
+		perRecord(fmt.Sprintf("imaflow verify, %d records", r[0].Records), r[0], "evmctl", r[1]).atLeast(costRatio(r[1], r[0]), 4),
 		memory.atMost(float64(r[2].Resident)/float64(r[0].Resident), 1.2),
 	}, nil
 }

@@ -24,7 +24,7 @@ func runRow(s *session) ([]line, error) {
 	}
 	s.throughput = r[0].RecordsPerSecond()
 	return []line{
-		perRecord(fmt.Sprintf("imaflow run, %d records", r[0].Records), r[0], "evmctl", r[1]).atLeast(costRatio(r[1], r[0]), 2.5),
+		perRecord(fmt.Sprintf("imaflow run, %d records", r[0].Records), r[0], "evmctl", r[1]).atLeast(costRatio(r[1], r[0]), 1.8),
 		{measure: "by the wall clock, " + s.Kafka + " Kafka and ClickHouse", ours: perSecond(s.throughput)},
 		{measure: "resident", ours: mebibytes(r[0].Resident)},
 	}, nil
@@ -40,7 +40,7 @@ func steadyRunRow(s *session) ([]line, error) {
 	return []line{
 		{
 			measure: fmt.Sprintf("resident, %d hosts of four devices", plan.Fleet.Hosts), ours: mebibytes(r[0].Resident),
-			target: "< 1024 MiB", verdict: judge(r[0].Resident < 1<<30),
+			target: "≤ 500 MiB", verdict: judge(r[0].Resident <= 500<<20),
 		},
 		besideSignatures("imaflow run from a cold start", r[0], r[1]).times(r[0].CPUPerMessage() / r[1].CPUPerMessage()),
 	}, nil

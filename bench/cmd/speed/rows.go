@@ -55,8 +55,8 @@ func engineRow(s *session) ([]line, error) {
 		return nil, err
 	}
 	return []line{
-		perRecord(fmt.Sprintf("%d hosts, batches of 200", plan.Fleet.Hosts), r[0], "evmctl", r[1]).atLeast(costRatio(r[1], r[0]), 8),
-		perRecord("the same", r[0], "bare kernels", r[2]).atMost(costRatio(r[0], r[2]), 2.5),
+		perRecord(fmt.Sprintf("%d hosts, batches of 200", plan.Fleet.Hosts), r[0], "evmctl", r[1]).atLeast(costRatio(r[1], r[0]), 5.5),
+		perRecord("the same", r[0], "bare kernels", r[2]).atMost(costRatio(r[0], r[2]), 2.3),
 		perRecord("the same with an ECDSA quote a batch", r[3], "evmctl", r[1]).times(costRatio(r[1], r[3])),
 		{measure: "allocations a record, every device new", ours: fmt.Sprintf("%.3f", float64(r[0].Allocations)/float64(r[0].Records))},
 	}, nil

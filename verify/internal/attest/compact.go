@@ -5,6 +5,7 @@ type Compacter interface{ Compact() }
 
 // Compact gives back what memory it can, and changes nothing that the host knows.
 func (h *Host) Compact() {
+	h.signerText = ""
 	for _, s := range h.streams {
 		s.Replay.Compact()
 		for i := range s.Sections.list {
