@@ -1,8 +1,8 @@
 package measure
 
 import (
-	"bytes"
 	"io"
+	"os"
 
 	"github.com/imaflow/imaflow/verify"
 )
@@ -13,12 +13,12 @@ const (
 	AllowlistPolicy = "version: 1\nfiles: [{name: image, allow: " + AllowlistName + "}]\n"
 )
 
-// policy is nil, for the built-in rules, unless files are to be judged.
-func (w *Workload) policy(allowlist bool) (*verify.Policy, error) {
-	if !allowlist {
+// policyFor is nil, for the built-in rules, unless files are to be judged.
+func policyFor(allowlist string) (*verify.Policy, error) {
+	if allowlist == "" {
 		return nil, nil
 	}
 	return verify.ParsePolicyFiles([]byte(AllowlistPolicy), func(string) (io.ReadCloser, error) {
-		return io.NopCloser(bytes.NewReader(w.Fleet.Allowlist())), nil
+		return os.Open(allowlist)
 	})
 }

@@ -28,8 +28,8 @@ type EngineOptions struct {
 	QuoteAfter bool
 	// Allocate adds an allocation to every event, to show that the gate sees one.
 	Allocate bool
-	// Allowlist judges every file against the list of the fleet's image.
-	Allowlist bool
+	// Allowlist names a file with the list that every file is judged against.
+	Allowlist string `json:",omitempty"`
 }
 
 // Engine decodes and verifies the workload, with device state, quotes and the built-in rules.
@@ -42,7 +42,7 @@ func (w *Workload) Engine(options EngineOptions) (Subject, error) {
 			return nil, err
 		}
 	}
-	policy, err := w.policy(options.Allowlist)
+	policy, err := policyFor(options.Allowlist)
 	if err != nil {
 		return nil, err
 	}
