@@ -148,7 +148,7 @@ func TestAMissingFirmwareLogIsAskedFor(t *testing.T) {
 	if h.want("no log", verify.Unknown, "firmware_log_missing"); h.asked != 5 || len(withoutNoDevices(h.anomalies)) != 1 {
 		t.Errorf("asked %d times in 20 minutes, with %v", h.asked, h.anomalies)
 	}
-	h.report([]byte("not a log"))
+	h.post(verify.Evidence{FirmwareLog: []byte("not a log")})
 	h.want("an unreadable log", verify.Unknown, "firmware_log_missing")
 	h.post(verify.Evidence{FirmwareLog: h.log, Cmdline: []byte("lockdown=integrity")})
 	h.want("a false command line", verify.Unknown, "firmware_log_missing")

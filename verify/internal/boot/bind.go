@@ -35,18 +35,17 @@ type Binding struct {
 	Bound PCRs
 	// Quoted is false for a log that is taken as it stands, with every register counted as Bound.
 	Quoted bool
-	// unsettled: the quote shows loader parameters that the log lacks, and PCR 9 is only the kernel's word.
+	// unsettled: the kernel vouches for PCR 9, but the quote leaves open what parameters its loader gave
+	// it. Those can keep IMA from starting and let root write boot_aggregate, so PCR 9 is not Bound.
 	unsettled bool
 }
 
 // Attested reports whether a quote proves PCRs 0 to 9.
-func (b Binding) Attested() bool { return b.Quoted && b.Bound.Has(AggregatedPCRs) }
+func (b Binding) Attested() bool { return b.Quoted && (b.Bound.Has(AggregatedPCRs) || b.unsettled) }
 
 // ProvesCmdline reports whether the registers that Cmdlines rest on are bound.
 func (b Binding) ProvesCmdline() bool {
-	return slices.ContainsFunc(b.cmdlineProofs, func(p PCRs) bool {
-		return b.Bound.Has(p) && (!b.unsettled || !p.Has(1<<filePCR))
-	})
+	return slices.ContainsFunc(b.cmdlineProofs, b.Bound.Has)
 }
 
 // Compare orders two bindings of one boot by how much they show. Anyone can send a genuine log
@@ -67,6 +66,8 @@ type Mismatch struct {
 	PCRs PCRs
 	// LacksAggregate means that boot_aggregate could have vouched for them.
 	LacksAggregate bool
+	// HidesKernel means that only PCR 9 differs, and nothing else shows the kernel that could vouch for it.
+	HidesKernel bool
 }
 
 // Unquoted takes a claim as it stands, after comparing it with IMA's boot_aggregate, if that is given.
@@ -230,10 +231,13 @@ func (b *Boot) bind(quoted pcr.Values, aggregate Digest, explained bool) (Bindin
 	case !equal.Has(earlyPCRs):
 		return binding, nil
 	case !b.KernelInApplications():
-		return binding, b.mismatch(quoted, 1<<filePCR, ", which alone shows the kernel of this boot")
+		mismatch := b.mismatch(quoted, 1<<filePCR, ", which alone shows the kernel of this boot")
+		mismatch.HidesKernel = true
+		return binding, mismatch
 	case b.aggregated(aggregate).Has(1 << filePCR):
-		binding.Bound |= 1 << filePCR
-		binding.unsettled = (selected &^ equal).Has(1 << parameterPCR)
+		if binding.unsettled = !b.GRUB.LoadedKernel && !equal.Has(1<<parameterPCR); !binding.unsettled {
+			binding.Bound |= 1 << filePCR
+		}
 	case !explained:
 		mismatch := b.mismatch(quoted, 1<<filePCR, ", and no boot_aggregate in an IMA log vouches for it")
 		mismatch.LacksAggregate = true

@@ -137,6 +137,8 @@ type Boot struct {
 	NeedsCmdline bool
 	// cmdlineProofs are sets of registers, each of which proves Cmdlines.
 	cmdlineProofs []PCRs
+	// parameters are the first distinct digests of PCRs 8 and 12, while the command line is not known.
+	parameters []Digest
 }
 
 // GRUB is what that loader's commands in PCR 8 say about Boot.Files.
@@ -160,6 +162,12 @@ func KeyID(data []byte) Digest {
 		return Digest(data)
 	}
 	return Sum(crypto.SHA256, string(data))
+}
+
+// Identity is the same for all logs that one quote can agree with. Those may differ from PCR 11 on,
+// and in the constants that end PCR 5.
+func (b *Boot) Identity() []byte {
+	return []byte(Sum(crypto.SHA256, string(b.aggregate("", filePCR))))
 }
 
 // Revokes reports whether dbx holds an entry.

@@ -181,6 +181,18 @@ func TestPCR9NeedsAnAggregateAndEveryEarlyPCR(t *testing.T) {
 	}
 }
 
+// A loader's parameters can keep IMA from starting, and root then writes boot_aggregate itself.
+func TestAMovedPCR9ProvesNothingWithoutTheLoadersParameters(t *testing.T) {
+	c := fixture.Boot("late-extends")
+	claim := claimOf(t, c.FirmwareLog(t), c.Text(t, "cmdline"))
+	for how, value := range map[string][]byte{"unquoted": nil, "extended": []byte(Sum(crypto.SHA256, "init=/bin/sh"))} {
+		b, mismatch := claim.Bind(with(tpmValues(t, c), parameterPCR, value), aggregateOf(t, c))
+		if mismatch != nil || !b.Attested() || b.ProvesCmdline() || b.Bound.Has(FilePCRs) {
+			t.Errorf("PCR 12 %s: bound in %s, command line proven %v: %+v", how, b.Bound, b.ProvesCmdline(), mismatch)
+		}
+	}
+}
+
 func TestNoEventCanBeChangedDroppedOrAdded(t *testing.T) {
 	for _, name := range []string{"secureboot-grub", "late-separator"} {
 		c := fixture.Boot(name)

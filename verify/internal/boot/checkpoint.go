@@ -9,7 +9,7 @@ import (
 )
 
 func (b *Boot) digestLists() []*[]Digest {
-	return []*[]Digest{&b.Firmware, &b.Drivers, &b.Applications, &b.PK, &b.KEK, &b.DB, &b.VendorKeys, &b.MOK, &b.Files, &b.Extensions}
+	return []*[]Digest{&b.Firmware, &b.Drivers, &b.Applications, &b.PK, &b.KEK, &b.DB, &b.VendorKeys, &b.MOK, &b.Files, &b.Extensions, &b.parameters}
 }
 
 func (b *Boot) counts() []*int {

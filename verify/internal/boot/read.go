@@ -60,12 +60,12 @@ func (l *Log) read(events []firmware.Event, bank crypto.Hash, algorithm firmware
 	return r
 }
 
-func (r *reading) sum(text string) Digest { return Sum(r.Bank, text) }
+func (b *Boot) sum(text string) Digest { return Sum(b.Bank, text) }
 
-func (r *reading) sums(texts ...string) []Digest {
+func (b *Boot) sums(texts ...string) []Digest {
 	digests := make([]Digest, len(texts))
 	for i, text := range texts {
-		digests[i] = r.sum(text)
+		digests[i] = b.sum(text)
 	}
 	return digests
 }

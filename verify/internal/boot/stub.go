@@ -7,8 +7,8 @@ import (
 )
 
 // loadOptions returns the digests that a command line can have once it is handed to an EFI image.
-func (r *reading) loadOptions(text string) []Digest {
-	return r.sums(toUTF16(text+"\x00"), toUTF16(text))
+func (b *Boot) loadOptions(text string) []Digest {
+	return b.sums(toUTF16(text+"\x00"), toUTF16(text))
 }
 
 // readStubCmdline finds the command line of a kernel that GRUB did not load. The log may hold
@@ -18,15 +18,35 @@ func (r *reading) readStubCmdline(claimed string) {
 		r.CmdlineDigest = r.Files[at]
 		r.Files = slices.Delete(r.Files, at, at+1)
 	}
-	for _, text := range append(r.loggedCmdlines(), claimed) {
-		if proofs := r.proofs(text); text != "" && proofs != nil {
-			r.Cmdline, r.Cmdlines, r.cmdlineProofs = text, []string{text}, proofs
-			digests := r.loadOptions(text)
-			r.Extensions = slices.DeleteFunc(r.Extensions, func(d Digest) bool { return slices.Contains(digests, d) })
-			return
+	// A text has two digests, so three show that there is something else.
+	const enough = 3
+	for _, d := range append(r.digests(commandPCR), r.digests(parameterPCR)...) {
+		if len(r.parameters) < enough && !slices.Contains(r.parameters, d) {
+			r.parameters = append(r.parameters, d)
 		}
 	}
 	r.NeedsCmdline = r.CmdlineDigest != "" || len(r.cmdlineSections()) > 0
+	for _, text := range append(r.loggedCmdlines(), claimed) {
+		r.offerCmdline(text)
+	}
+}
+
+// OfferCmdline gives the content of /proc/cmdline to the boots that have only its digest.
+func (c Claim) OfferCmdline(text string) {
+	for _, b := range c {
+		b.offerCmdline(strings.TrimSuffix(text, "\n"))
+	}
+}
+
+func (b *Boot) offerCmdline(text string) {
+	if b.GRUB.LoadedKernel || b.Cmdline != "" || text == "" {
+		return
+	}
+	if proofs := b.proofs(text); proofs != nil {
+		b.Cmdline, b.Cmdlines, b.cmdlineProofs, b.NeedsCmdline, b.parameters = text, []string{text}, proofs, false, nil
+		digests := b.loadOptions(text)
+		b.Extensions = slices.DeleteFunc(b.Extensions, func(d Digest) bool { return slices.Contains(digests, d) })
+	}
 }
 
 // cmdlineDigestPlace returns where in Files the kernel measured its command line, or -1. It does
@@ -53,8 +73,8 @@ func (r *reading) loggedCmdlines() (texts []string) {
 	return texts
 }
 
-func (r *reading) cmdlineSections() (digests []Digest) {
-	for _, s := range r.Sections {
+func (b *Boot) cmdlineSections() (digests []Digest) {
+	for _, s := range b.Sections {
 		if s.Name == ".cmdline" {
 			digests = append(digests, s.Digest)
 		}
@@ -63,12 +83,12 @@ func (r *reading) cmdlineSections() (digests []Digest) {
 }
 
 // proofs returns the sets of registers that each show text to be the whole command line.
-func (r *reading) proofs(text string) (proofs []PCRs) {
-	asOptions := r.loadOptions(text)
+func (b *Boot) proofs(text string) (proofs []PCRs) {
+	asOptions := b.loadOptions(text)
 	switch {
-	case slices.Contains(asOptions, r.CmdlineDigest):
+	case slices.Contains(asOptions, b.CmdlineDigest):
 		proofs = append(proofs, FilePCRs)
-	case r.CmdlineDigest != "" || len(r.Files) > 1:
+	case b.CmdlineDigest != "" || len(b.Files) > 1:
 		// The kernel measured something else, and it knows best.
 		return nil
 	}
@@ -76,12 +96,12 @@ func (r *reading) proofs(text string) (proofs []PCRs) {
 		return len(digests) > 0 && !slices.ContainsFunc(digests, func(d Digest) bool { return !slices.Contains(among, d) })
 	}
 	// A loader's parameters replace an image's own command line or add to it, so one source must be alone.
-	parameters, sections := append(r.digests(commandPCR), r.digests(parameterPCR)...), r.cmdlineSections()
+	sections := b.cmdlineSections()
 	const loaderPCRs = 1<<commandPCR | 1<<parameterPCR
 	switch {
-	case len(parameters) == 0 && allAmong(sections, r.sums(text, text+"\n", text+"\x00")):
+	case len(b.parameters) == 0 && allAmong(sections, b.sums(text, text+"\n", text+"\x00")):
 		proofs = append(proofs, loaderPCRs|SectionPCRs)
-	case len(sections) == 0 && allAmong(parameters, asOptions):
+	case len(sections) == 0 && allAmong(b.parameters, asOptions):
 		proofs = append(proofs, loaderPCRs)
 	}
 	return proofs

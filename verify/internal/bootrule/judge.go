@@ -214,7 +214,12 @@ func (j *judgement) placeKernel() (at int, ok bool) {
 // placesKernel reports whether the kernel cannot be an earlier file than the one at a place. A
 // kernel that shim measured adds nothing to PCR 9 unseen, so the commands account for the last files.
 func placesKernel(b *boot.Boot, at int) bool {
-	return b.KernelInApplications() && !b.GRUB.ReadsLate && len(b.Files)-at > b.GRUB.Initrds
+	return b.KernelInApplications() && countsLastFiles(b, at)
+}
+
+// countsLastFiles reports whether all that GRUB can have read after the kernel follows a place in Files.
+func countsLastFiles(b *boot.Boot, at int) bool {
+	return !b.GRUB.ReadsLate && len(b.Files)-at > b.GRUB.Initrds
 }
 
 // environment stands in loader_files for grubenv, which GRUB and the system rewrite at every boot.

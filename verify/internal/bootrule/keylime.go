@@ -199,5 +199,11 @@ func (k *keylimeKernel) judge(j *judgement) {
 	if at := slices.Index(j.Files, kernel); at >= 0 && j.GRUB.LoadedKernel {
 		initrds = j.Files[at+1:]
 	}
+	before := len(j.breaches)
 	j.checkDigests(keyInitrd, "initrd", initrds, setOf(k.Initrd))
+	// Otherwise a log in another order could pass the real initrd off as the kernel, or as a file before it.
+	if k.PlainKernel == "" && j.GRUB.LoadedKernel && len(j.Cmdlines) > 0 && len(j.breaches) == before && !countsLastFiles(j.Boot, j.GRUB.KernelAt) {
+		j.report(keyInitrd, "booted through GRUB in a way that leaves open which of the files it read was the initrd",
+			describe(j.Files, ", "), setOf(k.Initrd).String(), "Give vmlinuz_plain_sha256 in the reference state, or use a rule from imaflow policy learn.")
+	}
 }

@@ -248,6 +248,14 @@ func TestAReferenceStateForACapture(t *testing.T) {
 	rules := mustParse(t, keylimeRule, []byte("\ufeff"+strings.ReplaceAll(state, "\n", "\r\n")))
 	expect(t, "no keys are allowed", rules, capture(t, "secureboot-grub"), "pk", "kek", "db")
 	expect(t, "changed", rules, capture(t, "cmdline-changed"), "pk", "kek", "db", "cmdline")
+
+	// GRUB loads a foreign initrd and then only reads the good one. No quote covers the order between PCRs.
+	good := *log.Find(t, 9, "/initrd")
+	files := slices.DeleteFunc(slices.Clone(log), func(e eventlog.Event) bool { return e.PCR != 9 || e.Digest == good.Digest })
+	rest := slices.DeleteFunc(slices.Clone(log), func(e eventlog.Event) bool { return e.PCR == 9 })
+	at := slices.Index(rest, *rest.Find(t, 8, "kernel_cmdline"))
+	forged := slices.Concat(files, rest[:at], eventlog.Log{eventlog.Hashed(9, tcg.IPL, "foreign", "/vmlinuz")}, rest[at:], eventlog.Log{eventlog.GRUB("grub_cmd: ", "cat /good"), good})
+	expect(t, "a foreign initrd as the kernel", rules, sampleOf(t, forged.Bytes(), ""), "pk", "kek", "db", "initrd")
 }
 
 func TestMistakesAreNamed(t *testing.T) {

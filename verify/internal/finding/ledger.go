@@ -197,7 +197,7 @@ func (c *Case) add(e *Entry) {
 		}
 		if e.Basis == Lasting {
 			c.changed = c.changed || old.Severity != e.Severity
-			if old.Seen = e.Seen; c.changed {
+			if old.Seen, old.Boot = e.Seen, e.Boot; c.changed {
 				*old = *e
 			}
 			return

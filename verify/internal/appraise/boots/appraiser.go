@@ -52,7 +52,7 @@ func (a *Appraiser) Begin(v *attest.Visit) bool {
 	a.enter(v)
 	if len(v.Batch.FirmwareLog) > 0 {
 		parsed := a.parser.parse(v.Batch.FirmwareLog, v.Batch.Cmdline)
-		a.offered, a.unreadable = parsed.log, parsed.err
+		a.offered, a.unreadable = parsed.log.withCmdline(a.state.cmdline.text()), parsed.err
 	}
 	return true
 }
@@ -76,6 +76,11 @@ func (a *Appraiser) Attested(_ *attest.Visit, proof *attest.Proof) {
 // End implements attest.Appraiser.
 func (a *Appraiser) End(v *attest.Visit) {
 	st := a.state
+	if text := v.Batch.Cmdline; len(text) > 0 && len(text) <= boot.MaxCmdline && !a.offered.given() && string(text) != st.cmdline.text() {
+		before := st.log
+		st.cmdline, st.log = share(text), st.log.withCmdline(string(text))
+		st.due = st.due || st.log != before
+	}
 	switch {
 	case a.offered.given():
 		a.consider(v)
@@ -85,8 +90,9 @@ func (a *Appraiser) End(v *attest.Visit) {
 		st.due = true
 	}
 	a.bringUpToDate(v)
-	if a.proof != nil && a.proof.Fresh && !st.disputed && !v.Host.Findings.Empty() {
-		endEarlierMismatches(v, a.proof)
+	if a.proof != nil && a.proof.Fresh && !v.Host.Findings.Empty() {
+		st.outliveMismatches(v, a.proof)
+		a.bringUpToDate(v)
 	}
 	if st.quoted && (a.proof != nil || a.offered.given()) {
 		a.ask(v)
@@ -130,6 +136,7 @@ func (a *Appraiser) Progress(v *attest.Visit) attest.Progress {
 func (a *Appraiser) consider(v *attest.Visit) {
 	st := a.state
 	st.due, st.disputed, st.inherited = true, false, false
+	hearsay := st.quoted && a.proof == nil
 	if st.quoted && st.log.given() {
 		offered, mismatch := st.bind(a.offered.claim())
 		held, heldMismatch := st.bind(st.log.claim())
@@ -137,15 +144,19 @@ func (a *Appraiser) consider(v *attest.Visit) {
 		case heldMismatch != nil:
 		case mismatch != nil:
 			st.disputed = true
-			c := mismatchCause(mismatch, true)
+			c := st.mismatchCause(mismatch, hearsay)
 			c.Quiet = true
 			v.Raise(c)
 			return
-		case cmp.Or(offered.Compare(held), len(a.rules.Judge(held))-len(a.rules.Judge(offered))) < 0:
-			return
+		default:
+			// Two that show as much can still differ in what no quote covers, such as their order.
+			if gain := cmp.Or(offered.Compare(held), len(a.rules.Judge(held))-len(a.rules.Judge(offered))); gain < 0 || gain == 0 && hearsay {
+				return
+			}
 		}
 	}
-	st.log = a.offered
+	// The same log again, with no quote, must not weaken what it showed with one.
+	st.log, st.hearsay = a.offered, hearsay && (st.hearsay || st.log != a.offered)
 }
 
 // bringUpToDate judges the boot if its log, its quote or its rules have changed.
@@ -184,8 +195,8 @@ func (a *Appraiser) judgeLog(v *attest.Visit) {
 	st.report(v, summarize(binding, st.log.events(), mismatch == nil))
 	switch {
 	case mismatch != nil:
-		st.disputed, r.causes = true, []anomaly.Cause{mismatchCause(mismatch, st.quoted)}
-	case st.quoted && !st.sawStart && !binding.Attested() && len(a.rules.Rules) > 0 && st.registers.selects(boot.FilePCRs):
+		st.disputed, r.causes = true, []anomaly.Cause{st.mismatchCause(mismatch, st.hearsay)}
+	case st.quoted && !st.sawStart && !binding.Attested() && len(a.rules.Rules) > 0 && st.registers.selected().Has(boot.FilePCRs):
 		// Only boot_aggregate can vouch for the rest, and an earlier release did not keep it.
 		v.WantResend()
 	default:
@@ -200,7 +211,7 @@ func (a *Appraiser) judgeLog(v *attest.Visit) {
 			r.dropConditions()
 		}
 	}
-	st.refused = mismatch != nil
+	st.refused, st.hearsay = mismatch != nil, st.hearsay && mismatch != nil
 	var tables shared
 	if st.quoted && !st.refused {
 		tables = creating(binding)

@@ -18,13 +18,16 @@ var Layout = attest.Layout{Tag: appraise.Boot, NewStreamSection: func() attest.S
 const stateSize = 256
 
 // Size implements attest.Section. It counts what is shared too, since a host can make its own differ.
-func (st *state) Size() int { return stateSize + len(st.log.text()) + len(st.registers.encoded.text()) }
+func (st *state) Size() int {
+	return stateSize + len(st.log.text()) + len(st.cmdline.text()) + len(st.registers.encoded.text())
+}
 
 // Encode implements attest.Section.
 func (st *state) Encode(w *wire.Writer) {
-	w.Flags(st.quoted, st.sawStart, st.due, st.inherited, st.judged, st.refused, st.disputed, st.wantsBetter, st.roots.due)
+	w.Flags(st.quoted, st.sawStart, st.due, st.inherited, st.judged, st.refused, st.disputed, st.wantsBetter, st.roots.due, st.hearsay)
 	w.String(string(st.aggregate))
 	w.String(st.log.text())
+	w.String(st.cmdline.text())
 	w.String(st.creating.text())
 	w.String(st.registers.encoded.text())
 	r := &st.registers.run
@@ -46,10 +49,10 @@ func (st *state) Encode(w *wire.Writer) {
 
 // Decode implements attest.Section.
 func (st *state) Decode(r *wire.Reader) {
-	r.Flags(&st.quoted, &st.sawStart, &st.due, &st.inherited, &st.judged, &st.refused, &st.disputed, &st.wantsBetter, &st.roots.due)
+	r.Flags(&st.quoted, &st.sawStart, &st.due, &st.inherited, &st.judged, &st.refused, &st.disputed, &st.wantsBetter, &st.roots.due, &st.hearsay)
 	st.aggregate = boot.Digest(r.Text())
 	st.log = sharedLog{share(r.Bytes())}
-	st.creating, st.registers.encoded = share(r.Bytes()), share(r.Bytes())
+	st.cmdline, st.creating, st.registers.encoded = share(r.Bytes()), share(r.Bytes()), share(r.Bytes())
 	st.registers.run = run{r.Uint(), uint32(r.Uint()), uint32(r.Uint())}
 	st.bound = boot.PCRs(r.Count(math.MaxUint16))
 	st.basis, st.shown, st.revision = r.Uint(), r.Uint(), r.Uint()

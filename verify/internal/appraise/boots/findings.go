@@ -3,8 +3,6 @@ package boots
 import (
 	"bytes"
 	"cmp"
-	"crypto/sha256"
-	"encoding/binary"
 	"fmt"
 	"slices"
 
@@ -43,30 +41,6 @@ func ignoredLog(unreadable error) anomaly.Cause {
 	}
 }
 
-// mismatchCause words a mismatch. One with a quote lasts until a log matches in the same registers.
-func mismatchCause(m *boot.Mismatch, quoted bool) anomaly.Cause {
-	advice := "It does not show what this host booted: investigate the host, and who can send in its name."
-	if m.LacksAggregate {
-		advice = "If systemd has extended that PCR, the IMA log of the same boot can show it. Otherwise investigate the host."
-	}
-	return anomaly.Cause{
-		Kind: anomaly.FirmwareLogMismatch, Record: atBoot, Lasts: quoted, Which: m.Reason + m.Found + m.Wanted,
-		Kept:    binary.BigEndian.AppendUint16(nil, uint16(m.PCRs)),
-		Details: map[string]string{"found": m.Found, "wanted": m.Wanted},
-		Message: "The firmware log " + m.Reason + ". " + advice,
-	}
-}
-
-// endEarlierMismatches ends those from before a reboot, for a host that has no log to send now.
-func endEarlierMismatches(v *attest.Visit, proof *attest.Proof) {
-	v.Settle(func(_ *finding.Case, e *finding.Entry) finding.Outcome {
-		if e.Kind == anomaly.FirmwareLogMismatch && e.Basis == finding.Lasting && e.Boot.Resets != proof.Quote.Clock.Resets {
-			return finding.Gone
-		}
-		return finding.Unchanged
-	})
-}
-
 // A review is what the rules make of a stream's boot as it is now known.
 type review struct {
 	rules  bootrule.Rules
@@ -86,8 +60,7 @@ type review struct {
 }
 
 func (r *review) judge(b boot.Binding) {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%q", b.Values))
-	r.binding, r.identity = b, sum[:]
+	r.binding, r.identity = b, b.Identity()
 	for _, breach := range r.rules.Judge(b) {
 		c := anomaly.Cause{
 			Kind: anomaly.BootRuleViolated, Severity: cmp.Or(anomaly.Severity(breach.Severity), anomaly.High), Record: atBoot, PCR: pcr.IMA,
@@ -134,7 +107,7 @@ func (r *review) ends(c *finding.Case, e *finding.Entry, ofThisStream bool) bool
 		// What was said of a log before its quote has now been said, or not, with the quote.
 		return ofThisStream
 	case e.Kind == anomaly.FirmwareLogMismatch:
-		return e.Basis == finding.Lasting && r.conclusive && r.matches && r.binding.Bound.Has(mismatchedPCRs(e))
+		return e.Basis == finding.Lasting && r.conclusive && r.matches && answers(r.binding, e)
 	case !slices.ContainsFunc(r.rules.Names(), isItsRule):
 		return true
 	case e.Basis == finding.Lasting:
@@ -151,12 +124,4 @@ func (r *review) repeats(e *finding.Entry) bool {
 	return slices.ContainsFunc(r.causes, func(c anomaly.Cause) bool {
 		return c.Kind == e.Kind && c.EvidenceID() == e.Evidence && cmp.Or(c.Severity, c.Kind.Severity()) == e.Severity
 	})
-}
-
-// mismatchedPCRs returns the registers that a log must match in to end an entry.
-func mismatchedPCRs(e *finding.Entry) boot.PCRs {
-	if len(e.Kept) != 2 {
-		return boot.AggregatedPCRs
-	}
-	return boot.PCRs(binary.BigEndian.Uint16(e.Kept))
 }

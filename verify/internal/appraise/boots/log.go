@@ -40,6 +40,16 @@ func (l sharedLog) only(keep func(*boot.Boot) bool) sharedLog {
 	return shareLog(l.events(), slices.DeleteFunc(l.claim(), func(b *boot.Boot) bool { return !keep(b) }))
 }
 
+// withCmdline adds a command line that came by itself, if the log vouches for it.
+func (l sharedLog) withCmdline(text string) sharedLog {
+	if !l.given() || text == "" {
+		return l
+	}
+	claim := l.claim()
+	claim.OfferCmdline(text)
+	return shareLog(l.events(), claim)
+}
+
 // maxRemembered bounds the bytes that a parser keeps: about a thousand distinct boots.
 const maxRemembered = 8 << 20
 

@@ -105,9 +105,9 @@ func (r *registers) hasBank(bank crypto.Hash) bool {
 	return slices.ContainsFunc(r.values(), func(v pcr.Value) bool { return v.Bank == bank })
 }
 
-func (r *registers) selects(wanted boot.PCRs) bool {
+func (r *registers) selected() (all boot.PCRs) {
 	for _, v := range r.values() {
-		wanted &^= 1 << v.Index
+		all |= 1 << v.Index
 	}
-	return wanted == 0
+	return all
 }

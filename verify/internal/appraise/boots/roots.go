@@ -30,7 +30,7 @@ func (a *RootAppraiser) Begin(v *attest.Visit) bool {
 		return false
 	}
 	a.check.begin(wanted)
-	a.mayLook = v.Batch == nil || v.Batch.FirmwareLog != nil
+	a.mayLook = v.Batch == nil || v.Batch.FirmwareLog != nil || v.Batch.Cmdline != nil
 	return true
 }
 

@@ -17,6 +17,10 @@ type state struct {
 	log sharedLog
 	// inherited: the log came from an earlier generation of this boot.
 	inherited bool
+	// hearsay: the log came after the stream's first quote and with none of its own, and has yet to match.
+	hearsay bool
+	// cmdline is the last that came without a log, for one that comes without it.
+	cmdline   shared
 	registers registers
 	// quoted: a quote has attested this stream. bound are the registers in which it proves the log.
 	quoted bool
@@ -61,7 +65,7 @@ func stateFor(v *attest.Visit) *state {
 	if proven := v.Replaced; proven != nil {
 		if old := stateOf(proven); old != nil && !old.refused {
 			st.log, st.inherited, st.registers, st.bound, st.disputed = old.log, true, old.registers, old.bound, old.disputed
-			st.creating = old.creating
+			st.creating, st.cmdline = old.creating, old.cmdline
 		}
 	}
 	v.Stream.Sections.Add(appraise.Boot, st)

@@ -107,7 +107,7 @@ func (a *WholeLogAppraiser) judge(v *attest.Visit, r *review) {
 	a.Report = &Report{Summary: summarize(binding, a.log.Events(), mismatch == nil), PCRs: a.log.Replay()}
 	if mismatch != nil {
 		a.creating = shared{}
-		r.causes = []anomaly.Cause{mismatchCause(mismatch, a.quoted)}
+		r.causes = []anomaly.Cause{mismatchCause(mismatch)}
 		return
 	}
 	a.Sample = &bootrule.Sample{Binding: binding, Notes: a.log.Notes(binding.Bank)}
