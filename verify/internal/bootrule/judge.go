@@ -102,7 +102,7 @@ func (j *judgement) checkCmdline(wanted textMatcher) {
 	switch {
 	case j.NeedsCmdline:
 		j.report(keyCmdline, "has given no command line that hashes to the digest in its firmware log", unknown, wanted.String(),
-			"Give its /proc/cmdline with the firmware log.")
+			"Give its /proc/cmdline too.")
 		j.breaches[len(j.breaches)-1].NeedsCmdline = true
 	case len(j.Cmdlines) == 0:
 		j.report(keyCmdline, "has a firmware log that does not vouch for any kernel command line", unknown, wanted.String(),

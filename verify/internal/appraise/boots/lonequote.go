@@ -48,7 +48,8 @@ func checkLoneQuote(v *attest.Visit, claim boot.Claim) (values pcr.Values, prove
 }
 
 // selectedValues returns a value for each selected register: the given one, or else what it holds
-// if only the log's events have happened. missing is the first that was not given.
+// if only the log's events have happened. missing is one that was not given: IMA's if so, which no
+// firmware log can account for.
 func selectedValues(selections []pcr.Selection, given pcr.Values, claim boot.Claim) (values pcr.Values, missing *pcr.Value) {
 	// These start as ones, and only a dynamic launch resets them.
 	const firstDynamic, lastDynamic = 17, 22
@@ -56,7 +57,7 @@ func selectedValues(selections []pcr.Selection, given pcr.Values, claim boot.Cla
 		at := slices.IndexFunc(claim, func(b *boot.Boot) bool { return b.Bank == selection.Bank })
 		for rest := selection.PCRs; rest != 0; rest &= rest - 1 {
 			value := pcr.Value{Bank: selection.Bank, Index: uint32(bits.TrailingZeros64(rest))}
-			if value.Value = given.Find(value.Bank, value.Index); value.Value == nil && missing == nil {
+			if value.Value = given.Find(value.Bank, value.Index); value.Value == nil && (missing == nil || value.Index == pcr.IMA) {
 				missing = &value
 			}
 			switch {
