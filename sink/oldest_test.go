@@ -117,7 +117,7 @@ func TestTheSQLRunsOnTheOldestServer(t *testing.T) {
 	for _, q := range Questions() {
 		old.compare(d, filled(q, required))
 	}
-	for _, query := range consoleQueries(d, "forked") {
+	for _, query := range readersQueries(d, "forked") {
 		old.compare(d, query)
 	}
 

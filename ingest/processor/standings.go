@@ -3,6 +3,7 @@ package processor
 import (
 	"context"
 	"slices"
+	"strconv"
 	"sync"
 
 	"github.com/imaflow/imaflow/ingest/internal/inventory"
@@ -15,22 +16,31 @@ func (p *processor) watchInventory(ctx context.Context, tasks *sync.WaitGroup) (
 	listed := reload.Fixed[inventory.Inventory](nil)
 	if p.InventoryFile != "" {
 		listed, err = reload.Watch(ctx, tasks, reload.Source[inventory.Inventory]{
-			Name: "inventory", Path: p.InventoryFile, Valid: p.metrics.InventoryValid, Log: p.log,
+			Name: "inventory", Path: p.InventoryFile, Valid: p.metrics.InventoryValid, Log: p.log, Warnings: p.lackedLabels,
 			Parse: func(data []byte, _ reload.OpenFunc) (*inventory.Inventory, error) { return inventory.Parse(data) },
 		})
 		if err != nil {
 			return err
 		}
+	} else {
+		for _, warning := range p.lackedLabels(nil) {
+			p.log.Warn(warning)
+		}
 	}
 	p.standings = standing.NewDirectory(listed)
+	return nil
+}
+
+// lackedLabels warns of the rules that select no host, so that their findings end and their hosts pass.
+func (p *processor) lackedLabels(listed *inventory.Inventory) (warnings []string) {
 	if policy := p.policy.Load(); policy != nil {
 		for _, label := range policy.Labels() {
-			if !slices.Contains(listed.Load().LabelNames(), label) {
-				p.log.Warn("a rule selects hosts by a label that no inventory gives, so it applies to none", "label", label)
+			if !slices.Contains(listed.LabelNames(), label) {
+				warnings = append(warnings, "a rule selects hosts by the label "+strconv.Quote(label)+", which no inventory gives, so it applies to none")
 			}
 		}
 	}
-	return nil
+	return warnings
 }
 
 // followActions reads operators' actions before any host is judged, and then for as long as background lasts.

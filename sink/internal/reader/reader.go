@@ -63,6 +63,13 @@ func (db *DB) Close() (err error) {
 	return err
 }
 
+type traceKey struct{}
+
+// WithTrace returns a context under which each query is shown to trace, from any goroutine, before it runs.
+func WithTrace(ctx context.Context, trace func(sql string, params Params)) context.Context {
+	return context.WithValue(ctx, traceKey{}, trace)
+}
+
 // Select returns a query's rows, with each column in the field of T that has its name as the tag `ch`.
 // It returns as soon as ctx ends, and never part of an answer.
 func Select[T any](ctx context.Context, db *DB, sql string, params Params) ([]T, error) {
@@ -71,6 +78,9 @@ func Select[T any](ctx context.Context, db *DB, sql string, params Params) ([]T,
 
 // Collect is Select with a function that scans each row, which is faster for long answers.
 func Collect[T any](ctx context.Context, db *DB, sql string, params Params, scan func(driver.Rows, *T) error) ([]T, error) {
+	if trace, ok := ctx.Value(traceKey{}).(func(string, Params)); ok {
+		trace(sql, params)
+	}
 	escaped := make(clickhouse.Parameters, len(params))
 	for name, value := range params {
 		escaped[name] = escapeParam.Replace(value)

@@ -31,24 +31,10 @@ func (b *batch) text(value string) string {
 	return "{" + name + ":String}"
 }
 
-type traceKey struct{}
-
-// WithTrace returns a context under which each query is shown to trace, from any goroutine, before it runs.
-func WithTrace(ctx context.Context, trace func(sql string, params reader.Params)) context.Context {
-	return context.WithValue(ctx, traceKey{}, trace)
-}
-
-func query[T any](b *batch, sql string) ([]T, error) {
-	if trace, ok := b.ctx.Value(traceKey{}).(func(string, reader.Params)); ok {
-		trace(sql, b.params)
-	}
-	return reader.Select[T](b.ctx, b.db, sql, b.params)
-}
-
 // all starts a query.
 func all[T any](b *batch, into *[]T, sql string) {
 	b.Go(func() (err error) {
-		*into, err = query[T](b, sql)
+		*into, err = reader.Select[T](b.ctx, b.db, sql, b.params)
 		return err
 	})
 }
@@ -56,7 +42,7 @@ func all[T any](b *batch, into *[]T, sql string) {
 // one starts a query of at most one row. Without a row, into stays as it is.
 func one[T any](b *batch, into *T, sql string) {
 	b.Go(func() error {
-		rows, err := query[T](b, sql)
+		rows, err := reader.Select[T](b.ctx, b.db, sql, b.params)
 		if len(rows) > 0 {
 			*into = rows[0]
 		}
