@@ -67,6 +67,7 @@ func (s *session) run(process context.Context) error {
 		stopStoring()
 	})
 
+	s.verdicts.rivals.Store(&s.rivals)
 	mailboxes := s.startSweeps(reading, &tasks)
 	var workers errgroup.Group
 	var unstored atomic.Bool

@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/imaflow/imaflow/ingest/internal/fetch"
 	"github.com/imaflow/imaflow/ingest/processor/internal/announce"
+	"github.com/imaflow/imaflow/ingest/processor/internal/handover"
 	"github.com/imaflow/imaflow/ingest/processor/internal/sweep"
 	"github.com/imaflow/imaflow/sink"
 )
@@ -21,6 +23,8 @@ type verdicts struct {
 	store   sink.VerdictStore
 	topic   *announce.Switch
 	watcher *announce.Watcher
+	// rivals are the workers of the present session, if there has been one.
+	rivals atomic.Pointer[handover.Rivals]
 }
 
 // startVerdicts finds out how much of the work on verdicts Kafka and the store allow.
@@ -30,6 +34,11 @@ func (p *processor) startVerdicts(ctx context.Context, tasks *sync.WaitGroup) {
 	v.topic = &announce.Switch{Topic: name, Log: p.log, Gauge: p.metrics.VerdictTopic}
 	v.watcher = &announce.Watcher{
 		Topic: fetch.Client{Kafka: p.logs.Kafka, Topic: name}, Memory: cmp.Or(p.Verify.VerdictTTL, usualVerdictTTL), Health: p.health, Log: p.log,
+		Doubted: func(host string, version uint64) {
+			if rivals := v.rivals.Load(); rivals != nil {
+				rivals.Published(host, version)
+			}
+		},
 	}
 	if lack := p.topics.VerdictsLack; lack != nil {
 		v.topic.TurnOff(lack)

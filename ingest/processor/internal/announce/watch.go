@@ -31,8 +31,10 @@ type Watcher struct {
 	Topic fetch.Client
 	// Memory is the life of a verdict. A trusted one that comes later than that has expired.
 	Memory time.Duration
-	Health *health.Monitor
-	Log    *slog.Logger
+	// Doubted is told of each verdict other than trusted, from any goroutine.
+	Doubted func(host string, version uint64)
+	Health  *health.Monitor
+	Log     *slog.Logger
 
 	mu sync.Mutex
 	// overtaken holds when each such host was found.
@@ -152,6 +154,9 @@ func (o *order) check(r *fetch.Record) {
 	}
 	number, _ := strconv.ParseUint(string(version), 10, 64) // One without a version is the oldest.
 	host := string(r.Key)
+	if !trusted {
+		o.watcher.Doubted(host, number)
+	}
 	overtakes := doubted && (number < last.version || number == last.version && trusted)
 	o.watcher.note(host, overtakes)
 	// The owner's next word is taken as final whatever its version, or the two might never agree.

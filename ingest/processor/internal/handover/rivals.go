@@ -16,8 +16,9 @@ type Rivals struct {
 // Warnings are those that one worker has had. Its methods are for that worker's goroutine.
 type Warnings struct {
 	rivals *Rivals
-	// unread belongs to rivals.mu.
+	// unread and published belong to rivals.mu. The latter has the versions of hosts' verdicts.
 	unread    spans
+	published map[string]uint64
 	hasUnread atomic.Bool
 	kept      spans
 }
@@ -38,9 +39,20 @@ func (s spans) add(host string, more span) {
 func (r *Rivals) Join() *Warnings {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	w := &Warnings{rivals: r, unread: spans{}, kept: spans{}}
+	w := &Warnings{rivals: r, unread: spans{}, published: map[string]uint64{}, kept: spans{}}
 	r.workers = append(r.workers, w)
 	return w
+}
+
+// Published tells every worker that some processor has found a host not to be trusted at that version.
+// It is the only word that comes from other processors' workers, and it comes after their change.
+func (r *Rivals) Published(host string, version uint64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, w := range r.workers {
+		w.published[host] = max(w.published[host], version)
+		w.hasUnread.Store(true)
+	}
 }
 
 // Give tells the other workers that this one holds a host's message of that time.
@@ -56,18 +68,25 @@ func (w *Warnings) Give(host string, time int64) {
 }
 
 // Read takes the new warnings, and keeps those about the hosts that this worker has in memory.
-func (w *Warnings) Read(inMemory func(host string) bool) {
+func (w *Warnings) Read(versionOf func(host string) (version uint64, inMemory bool)) {
 	if !w.hasUnread.Swap(false) {
 		return
 	}
 	w.rivals.mu.Lock()
 	defer w.rivals.mu.Unlock()
 	for host, s := range w.unread {
-		if inMemory(host) {
+		if _, inMemory := versionOf(host); inMemory {
 			w.kept.add(host, s)
 		}
 	}
+	for host, published := range w.published {
+		if version, inMemory := versionOf(host); inMemory && version < published {
+			// Whatever its time, the next message is to wait.
+			w.kept.add(host, span{})
+		}
+	}
 	clear(w.unread)
+	clear(w.published)
 }
 
 // Heed reports whether a host's message of that time comes after one that another worker holds or

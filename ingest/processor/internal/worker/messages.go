@@ -182,3 +182,10 @@ func (w *worker) verifyRound() {
 	w.Metrics.Records.Add(float64(accepted))
 	w.round.Reset()
 }
+
+func (w *worker) versionOf(id string) (version uint64, inMemory bool) {
+	if host := w.hosts.Peek(id); host != nil {
+		return host.State.Status().Version, true
+	}
+	return 0, false
+}

@@ -208,7 +208,7 @@ func (w *worker) pass(ctx context.Context) (bool, error) {
 		return false, err
 	}
 	size, worked := w.inbox.gather()
-	w.Warnings.Read(func(id string) bool { return w.hosts.Peek(id) != nil })
+	w.Warnings.Read(w.versionOf)
 	if len(w.inbox.messages) > 0 {
 		w.heardAt = time.Now()
 	}
