@@ -17,6 +17,8 @@ const (
 	bulletinsPerSecond   = 2
 	// firstNoticeBytes is for a processor that has yet to see how busy the partition is.
 	firstNoticeBytes = 2 << 10
+	// leastShare holds any challenge.
+	leastShare = 1 << 10
 	// leastPause is how soon after a bulletin a lone notice may follow.
 	leastPause = time.Second / bulletinsPerSecond
 	// longestSaving bounds the time for which one bulletin may take its share.
@@ -137,16 +139,18 @@ type pace struct {
 	end  int64
 }
 
-// room returns the bytes of notices that may be written now.
-func (p *pace) room(end int64, now time.Time) int {
+// room returns the bytes of notices that may be written now. With a beacon they add no bulletin,
+// so frequent beacons leave each a smaller share but hold none up.
+func (p *pace) room(end int64, now time.Time, withBeacon bool) int {
 	elapsed, written := now.Sub(p.turn), max(end-p.end, 1)
-	idle := elapsed > 4*longestSaving
-	if !idle && float64(written) > elapsed.Seconds()*bulletinsPerSecond {
+	idle, spacing := elapsed > 4*longestSaving, elapsed/time.Duration(written)
+	share := int(min(spacing, longestSaving).Seconds() * noticeBytesPerSecond)
+	if !idle && spacing < leastPause && (!withBeacon || share < leastShare) {
 		return 0
 	}
 	p.turn, p.end = now, end
 	if idle {
 		return firstNoticeBytes
 	}
-	return int(min(elapsed.Seconds()/float64(written), longestSaving.Seconds()) * noticeBytesPerSecond)
+	return share
 }

@@ -37,12 +37,25 @@ func TestNoticesReachOnlyTheirHost(t *testing.T) {
 	}
 }
 
+func TestFrequentBeaconsHoldNoChallengeUp(t *testing.T) {
+	c, now := newChannel(t, 1), time.Unix(0, 0)
+	c.now = func() time.Time { return now }
+	for i := range 10 {
+		c.Challenge("a", rsaChallenge(fmt.Sprint(i)))
+		now = now.Add(200 * time.Millisecond)
+		if c.check(c.Publish(t.Context(), true)); !c.idle() {
+			t.Fatalf("challenge %d did not go with the next beacon", i)
+		}
+	}
+}
+
 // Each poll of the first release is one fetch of the window. It must miss no bulletin while a
 // fleet enrols, however many processors there are.
 func TestAFleetEnrolsWithinTheWindow(t *testing.T) {
 	const hosts, pollInterval = 10_000, 10 * time.Second
-	for _, processors := range []int{1, 8} {
-		c, now := newChannel(t, 1), time.Unix(0, 0)
+	for _, layout := range [][2]int{{1, 1}, {8, 1}, {8, 12}} {
+		processors, partitions := layout[0], layout[1]
+		c, now := newChannel(t, partitions), time.Unix(0, 0)
 		publishers := make([]*Publisher, processors)
 		for i := range publishers {
 			publishers[i] = NewPublisher(c.cluster, secret)
@@ -53,7 +66,7 @@ func TestAFleetEnrolsWithinTheWindow(t *testing.T) {
 			host := fmt.Sprint("host-", i)
 			publishers[i%processors].Challenge(host, rsaChallenge(host))
 		}
-		var next int64
+		next := make([]int64, partitions)
 		delivered, largest := 0, 0
 		for turn := 1; delivered < hosts; turn++ {
 			now = now.Add(requestInterval / time.Duration(processors))
@@ -61,27 +74,32 @@ func TestAFleetEnrolsWithinTheWindow(t *testing.T) {
 			if now.Sub(time.Unix(0, 0))%pollInterval != 0 {
 				continue
 			}
-			_, end, err := c.topic.Bounds(t.Context(), 0)
-			c.check(err)
-			if end-next > window || now.Unix() > 600 {
-				t.Fatalf("%d processors: after %d s, %d bulletins in one interval and %d challenges in all", processors, now.Unix(), end-next, delivered)
-			}
-			size := 0
-			c.check(c.topic.Read(t.Context(), 0, next, windowBytes, func(offset int64, value []byte) {
-				var b bulletin
-				c.check(json.Unmarshal(value, &b))
-				if b.Version != 1 || NewChecker(secret).Issued([]byte(b.Beacon)).IsZero() {
-					t.Errorf("bulletin %d is of no use to the first release", offset)
+			for partition := range partitions {
+				_, end, err := c.topic.Bounds(t.Context(), partition)
+				c.check(err)
+				if end-next[partition] > window || now.Unix() > int64(600/partitions) {
+					t.Fatalf("%d processors: after %d s, %d bulletins in one interval and %d challenges in all", processors, now.Unix(), end-next[partition], delivered)
 				}
-				next, size, delivered = offset+1, size+len(value), delivered+len(b.Challenges)
-			}))
-			if largest = max(largest, size); next != end {
-				t.Fatalf("%d processors: one fetch of %d bytes ends %d bulletins short", processors, size, end-next)
+				if end == next[partition] {
+					continue
+				}
+				size := 0
+				c.check(c.topic.Read(t.Context(), partition, next[partition], windowBytes, func(offset int64, value []byte) {
+					var b bulletin
+					c.check(json.Unmarshal(value, &b))
+					if b.Version != 1 || NewChecker(secret).Issued([]byte(b.Beacon)).IsZero() {
+						t.Errorf("bulletin %d is of no use to the first release", offset)
+					}
+					next[partition], size, delivered = offset+1, size+len(value), delivered+len(b.Challenges)
+				}))
+				if largest = max(largest, size); next[partition] != end {
+					t.Fatalf("%d processors: one fetch of %d bytes ends %d bulletins short", processors, size, end-next[partition])
+				}
 			}
 		}
 		if delivered != hosts || slices.ContainsFunc(publishers, func(p *Publisher) bool { return !p.idle() }) {
 			t.Errorf("%d challenges were delivered", delivered)
 		}
-		t.Logf("%d processors: %d s, at most %d bytes in %s", processors, now.Unix(), largest, pollInterval)
+		t.Logf("%d processors, %d partitions: %d s, at most %d bytes in %s", processors, partitions, now.Unix(), largest, pollInterval)
 	}
 }

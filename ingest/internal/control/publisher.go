@@ -126,7 +126,7 @@ func (p *Publisher) Publish(ctx context.Context, everywhere bool) error {
 		return err
 	}
 	beacon := string(NewBeacon(p.secret, time.Now()))
-	room, err := p.roomForNotices(ctx, partitions)
+	room, err := p.roomForNotices(ctx, partitions, everywhere)
 	failures, notices := []error{err}, p.notices.take(room)
 	for partition, requests := range p.take(partitions) {
 		if len(requests)+len(notices[partition]) == 0 && !everywhere {
@@ -146,7 +146,7 @@ func (p *Publisher) Publish(ctx context.Context, everywhere bool) error {
 }
 
 // roomForNotices returns the bytes that each partition can take now.
-func (p *Publisher) roomForNotices(ctx context.Context, partitions int) ([]int, error) {
+func (p *Publisher) roomForNotices(ctx context.Context, partitions int, withBeacon bool) ([]int, error) {
 	room := make([]int, partitions)
 	if p.notices.empty() {
 		return room, nil
@@ -159,7 +159,7 @@ func (p *Publisher) roomForNotices(ctx context.Context, partitions int) ([]int, 
 		if _, end, err := p.topic.Bounds(ctx, partition); err != nil {
 			failures = append(failures, err)
 		} else {
-			room[partition] = p.paces[partition].room(end, p.now())
+			room[partition] = p.paces[partition].room(end, p.now(), withBeacon)
 		}
 	}
 	return room, errors.Join(failures...)
