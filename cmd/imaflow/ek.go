@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/imaflow/imaflow/cmd/internal/program"
@@ -42,13 +43,15 @@ func (c *ekCommand) Run() error {
 	if err != nil {
 		return err
 	}
+	// A chain may have been saved with its root first.
+	own := certificates[max(0, slices.IndexFunc(certificates, func(c *ek.Certificate) bool { return !c.IsAuthority() }))]
 	result := struct {
 		Fingerprint string `json:"fingerprint"`
 		Chains      bool   `json:"chains"`
 		Reason      string `json:"reason,omitempty"`
-	}{Fingerprint: certificates[0].Fingerprint.String(), Chains: true}
+	}{Fingerprint: own.Fingerprint.String(), Chains: true}
 	answer := "yes"
-	if err := roots.Verify(certificates[0], certificates[1:], at); err != nil {
+	if err := roots.Verify(own, certificates, at); err != nil {
 		result.Chains, result.Reason, answer = false, err.Error(), "no: "+err.Error()
 	}
 	if c.JSON {
