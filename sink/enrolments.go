@@ -2,11 +2,12 @@ package sink
 
 import (
 	"context"
-	"strconv"
+	"strings"
 	"time"
 
 	"github.com/imaflow/imaflow/sink/internal/native"
 	"github.com/imaflow/imaflow/verify"
+	"github.com/imaflow/imaflow/verify/ek"
 )
 
 func (b *columnBuffer) Enrolment(e *verify.Enrolment) { b.enrolments.Append(e) }
@@ -23,17 +24,18 @@ func (b *lineBuffer) Enrolment(e *verify.Enrolment) {
 	}{"enrolment", e.Host, string(e.State), e.EK.String(), e.KeyFingerprint, e.Certified, e.Time})
 }
 
-// CountPendingHosts returns how many hosts have proved an endorsement key and wait for approval.
-func (c *ClickHouse) CountPendingHosts(ctx context.Context) (count int, err error) {
+// PendingHosts returns the hosts that wait for approval, each with the endorsement key that it has proved.
+func (c *ClickHouse) PendingHosts(ctx context.Context) (map[string]ek.Fingerprint, error) {
+	pending := make(map[string]ek.Fingerprint)
 	if !c.access.CanRead("enrolment_rows") {
-		return 0, nil
+		return pending, nil
 	}
-	err = c.with(ctx, "count pending hosts", func(conn *native.Conn) error {
-		values, err := conn.Strings(ctx, "SELECT toString(count()) FROM enrolments WHERE state = 'pending'")
-		if err == nil && len(values) > 0 {
-			count, err = strconv.Atoi(values[0])
+	return pending, c.with(ctx, "read pending hosts", func(conn *native.Conn) error {
+		rows, err := conn.Strings(ctx, "SELECT concat(ek, ' ', host) FROM enrolments WHERE state = 'pending'")
+		for _, row := range rows {
+			digits, host, _ := strings.Cut(row, " ")
+			pending[host], _ = parseEK(digits)
 		}
 		return err
 	})
-	return count, err
 }

@@ -121,6 +121,8 @@ type machine struct {
 	pcrs    [24][32]byte
 	resets  uint32
 	clock   uint64
+	// qualifiedName places the key in a hierarchy, which only enrolment looks at.
+	qualifiedName []byte
 }
 
 func newMachine() *machine {
@@ -171,7 +173,8 @@ func (m *machine) quoteOver(nonce []byte, pcrs ...uint) verify.Evidence {
 		composite.Write(m.pcrs[index][:])
 	}
 	message := tpm2.Marshal(tpm2.TPMSAttest{
-		Magic: tpm2.TPMGeneratedValue, Type: tpm2.TPMSTAttestQuote, ExtraData: tpm2.TPM2BData{Buffer: nonce},
+		QualifiedSigner: tpm2.TPM2BName{Buffer: m.qualifiedName},
+		Magic:           tpm2.TPMGeneratedValue, Type: tpm2.TPMSTAttestQuote, ExtraData: tpm2.TPM2BData{Buffer: nonce},
 		ClockInfo: tpm2.TPMSClockInfo{Clock: m.clock, ResetCount: m.resets, Safe: true},
 		Attested: tpm2.NewTPMUAttest(tpm2.TPMSTAttestQuote, &tpm2.TPMSQuoteInfo{
 			PCRSelect: tpm2.TPMLPCRSelection{PCRSelections: []tpm2.TPMSPCRSelection{{Hash: tpm2.TPMAlgSHA256, PCRSelect: tpm2.PCClientCompatible.PCRs(pcrs...)}}},

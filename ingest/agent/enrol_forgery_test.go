@@ -62,7 +62,7 @@ func (k *caller) challenge(offer *enrol.Offer) *enrol.Challenge {
 	k.control.Await([]string{enrol.Tag(k.config.Host, offer.EKs[0].Public, offer.Key)})
 	sent := time.Now().UnixMilli()
 	k.send(offer)
-	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(200 * time.Millisecond) {
 		_, err := k.control.Poll(k.t.Context(), k.BootID)
 		check(k.t, err)
 		if c := k.control.TakeChallenge(); c != nil && c.Time >= sent {
@@ -87,13 +87,17 @@ func (k *caller) prove(offer *enrol.Offer) *enrol.Offer {
 	return &answer
 }
 
-// refused sends a forgery under a boot id of its own, so that it has its own anomaly.
-func (k *caller) refused(name string, offer enrol.Offer, reason string) {
-	k.t.Helper()
+// sendAsBoot sends a forgery under a boot id of its own, so that it has its own anomaly.
+func (k *caller) sendAsBoot(name string, offer enrol.Offer) {
 	real := k.BootID
 	k.BootID = name
 	k.send(&offer)
 	k.BootID = real
+}
+
+func (k *caller) refused(name string, offer enrol.Offer, reason string) {
+	k.t.Helper()
+	k.sendAsBoot(name, offer)
 	k.await("countIf(kind = 'enrolment_refused' AND boot_id = '"+name+"' AND message LIKE '%"+reason+"%')", "anomalies", "1")
 }
 
@@ -122,8 +126,9 @@ func forgeries(c candidate) {
 		"origin": func(a *tpm2.TPMAObject) { a.SensitiveDataOrigin = false }, "restricted": func(a *tpm2.TPMAObject) { a.Restricted = false },
 		"sign": func(a *tpm2.TPMAObject) { a.SignEncrypt = false }, "decrypt": func(a *tpm2.TPMAObject) { a.Decrypt = true },
 	} {
-		k.refused(name, with(honest, k.edited(honest.Key, func(p *tpm2.TPMTPublic) { edit(&p.ObjectAttributes) })), "not a restricted signing key")
+		k.sendAsBoot(name, with(honest, k.edited(honest.Key, func(p *tpm2.TPMTPublic) { edit(&p.ObjectAttributes) })))
 	}
+	c.await("uniqExactIf(boot_id, kind = 'enrolment_refused' AND message LIKE '%not a restricted signing key%')", "anomalies", "6")
 
 	// A software key may claim every attribute, but the TPM opens nothing that is made for its name.
 	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
@@ -146,8 +151,7 @@ func forgeries(c candidate) {
 	swapped.EKs = k.offer(1).EKs
 	k.refused("swapped-ek", swapped, "is wrong")
 	other := *k
-	other.host = &host{Host: c.Host, t: c.t, fleet: c.fleet, config: c.config}
-	other.config.Host = "another-name"
+	other.candidate = c.as("another-name")
 	other.refused("other-name", *answer, "is wrong")
 
 	// CVE-2023-38201: a wrong answer teaches nothing, and neither does a rejected message.

@@ -52,8 +52,16 @@ type candidate struct {
 
 func (r *registry) machine(t *testing.T, id string) candidate {
 	h := r.newHost(t, id, "sha256")
-	h.config.QuoteInterval, h.config.ResendInterval = time.Second, time.Second
+	h.config.QuoteInterval, h.config.ResendInterval = 3*time.Second, time.Second
+	h.config.PollInterval, h.config.ControlInterval = time.Second, 500*time.Millisecond
 	return candidate{h, r}
+}
+
+// as returns the same machine under another name.
+func (c candidate) as(id string) candidate {
+	alias := *c.host
+	alias.config.Host, alias.config.StateDir = id, c.t.TempDir()
+	return candidate{&alias, c.registry}
 }
 
 func (c candidate) ek(ekType string) string {
@@ -78,8 +86,8 @@ func (c candidate) keyFingerprint() string {
 
 func (c candidate) awaitEnrolled() {
 	c.t.Helper()
-	c.await("(key_source, key_fingerprint)", "hosts", fmt.Sprintf("('ek','%s')", c.keyFingerprint()))
-	c.awaitAttested(true)
+	c.await("(key_source, key_fingerprint, boot_id, status, records, attested_records, fresh)", "hosts",
+		fmt.Sprintf("('ek','%s','%s','attested',%d,%[3]d,true)", c.keyFingerprint(), c.BootID, c.Records))
 	c.await("(verdict, key_source)", "verdicts", "('trusted','ek')")
 }
 
@@ -101,6 +109,8 @@ func TestEnrolment(t *testing.T) {
 	r := &registry{listed: make(map[string]string)}
 	r.fleet = startFleet(t, servers.KafkaOptions{}, verify.Config{}, func(f *fleet) {
 		f.processor.InventoryFile, r.fleet = filepath.Join(t.TempDir(), "inventory.csv"), f
+		// Each flush is several inserts, and all the hosts together always have something to store.
+		f.processor.FlushInterval, f.processor.BeaconInterval = time.Second, time.Second
 		r.list(t, "nobody", "")
 	})
 	stopFirst := r.stopProcessor
@@ -117,6 +127,7 @@ func TestEnrolment(t *testing.T) {
 		"approval":     approval,
 		"second-tpm":   secondTPM,
 		"two-names":    twoNames,
+		"two-pending":  twoPending,
 		"rotation":     rotation,
 		"laundering":   laundering,
 		"mainboard":    mainboard,
@@ -200,13 +211,30 @@ func secondTPM(c candidate) {
 func twoNames(c candidate) {
 	c.list("p384")
 	c.run()
-	alias := candidate{&host{Host: c.Host, t: c.t, fleet: c.fleet, config: c.config}, c.registry}
-	alias.config.Host, alias.config.StateDir = "alias", c.t.TempDir()
+	alias := c.as("alias")
 	alias.run()
 	alias.awaitRefusal("cannot have two names")
 	alias.await("count()", "enrolments", "0")
 	c.awaitEnrolled()
 	c.awaitAnomalies()
+}
+
+// twoPending has one TPM wait under two names, of which only one can be approved.
+func twoPending(c candidate) {
+	stop := c.run()
+	c.await("count()", "pending_hosts", "1")
+	stop()
+	alias := c.as("pending-alias")
+	alias.run()
+	alias.awaitRefusal("has also waited as")
+	alias.await("other_names", "pending_hosts", "['two-pending']")
+	approve(alias)
+	if _, err := sink.Approve(c.t.Context(), c.fleet.database, c.order(), ""); err == nil {
+		c.t.Error("both names were approved")
+	}
+	check(c.t, sink.Retire(c.t.Context(), c.fleet.database, c.order()))
+	alias.awaitEnrolled()
+	c.await("state", "enrolments", "revoked")
 }
 
 // rotation needs no operator, so it must clear nothing: not a finding, and not the TPM's clock.

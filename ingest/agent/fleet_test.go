@@ -146,8 +146,10 @@ func (h *host) value(expression, view string) string {
 
 func (h *host) await(expression, view, want string) {
 	h.t.Helper()
-	for deadline := time.Now().Add(patience); h.value(expression, view) != want; time.Sleep(200 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	// Queries are most of what these tests cost, so they grow rarer on a slow machine.
+	pause := max(200*time.Millisecond, h.fleet.processor.FlushInterval)
+	for start := time.Now(); h.value(expression, view) != want; time.Sleep(pause + time.Since(start)/3) {
+		if time.Since(start) > patience {
 			h.t.Fatalf("%s is %s, want %s; anomalies:\n%s", expression, h.value(expression, view), want, h.value("message", "anomalies"))
 		}
 	}

@@ -20,18 +20,18 @@ type Enrolment struct {
 	MaxPending int
 }
 
-// pendingCounter is a store that keeps enrolments.
-type pendingCounter interface {
-	CountPendingHosts(context.Context) (int, error)
+// pendingReader is a store that keeps enrolments.
+type pendingReader interface {
+	PendingHosts(context.Context) (map[string]ek.Fingerprint, error)
 }
 
 // startRegistrar must come before the publisher runs.
 func (p *processor) startRegistrar(ctx, background context.Context, tasks *sync.WaitGroup) error {
-	count := func(context.Context) (int, error) { return 0, nil }
-	if store, ok := p.Store.(pendingCounter); ok {
-		count = store.CountPendingHosts
+	pending := func(context.Context) (none map[string]ek.Fingerprint, err error) { return none, nil }
+	if store, ok := p.Store.(pendingReader); ok {
+		pending = store.PendingHosts
 	}
-	lobby := registrar.NewLobby(cmp.Or(p.Enrolment.MaxPending, 10_000), count)
+	lobby := registrar.NewLobby(cmp.Or(p.Enrolment.MaxPending, 10_000), pending)
 	if err := lobby.Recount(ctx, time.Now()); err != nil {
 		return err
 	}

@@ -2,7 +2,9 @@ package attest
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/hex"
+	"errors"
 	"time"
 
 	"github.com/imaflow/imaflow/verify/ek"
@@ -17,6 +19,9 @@ const (
 	pendingRefresh = time.Hour
 	pendingLapse   = 2 * pendingRefresh
 )
+
+// proveWithin is how long the sender of another key has to enrol it. It outlasts a whole fleet's challenges.
+const proveWithin = 10 * time.Minute
 
 // EnrolmentState says whether the keys that a host has proved count.
 type EnrolmentState string
@@ -85,6 +90,8 @@ type enrolment struct {
 	refusals []uint64
 	// asideBoot is the last boot of which a message was set aside.
 	asideBoot string
+	// proofDue is when such a message is reported, unless a key is proved or refused first. It is zero if none waits.
+	proofDue millis.Time
 }
 
 // enrolment returns nil for a host that has never offered its keys.
@@ -142,7 +149,7 @@ func (h *Host) noteSigner(key *quote.Key) {
 // forgetBinding lets any TPM that operators allow take the host's place.
 func (v *Visit) forgetBinding() {
 	if e := v.Host.enrolment(); e != nil {
-		e.binding, e.refusals = binding{}, nil
+		e.binding, e.refusals, e.proofDue = binding{}, nil, 0
 	}
 }
 
@@ -222,7 +229,7 @@ func (v *Visit) setAside() bool {
 	case e == nil || b.Key != nil || b.KeyUnusable != nil:
 		return false
 	case e.bound() && h.hasEK() && b.OfferedKey != nil && !bytes.Equal(b.OfferedKey, e.public):
-		e.asideBoot = b.BootID
+		e.asideBoot, e.proofDue = b.BootID, cmp.Or(e.proofDue, v.Now.Add(proveWithin))
 		v.wantOffer()
 		return true
 	case e.asideBoot != b.BootID:
@@ -235,6 +242,20 @@ func (v *Visit) setAside() bool {
 		e.asideBoot = ""
 		return false
 	}
+}
+
+// checkUnproved reports a sender whose messages were set aside, and who has not enrolled its key since.
+func (v *Visit) checkUnproved() (changed bool) {
+	e := v.Host.enrolment()
+	if e == nil || e.proofDue == 0 || v.Now < e.proofDue {
+		return false
+	}
+	at := v.at(e.proofDue)
+	at.Stream, at.bootID, e.proofDue = nil, e.asideBoot, 0
+	if v.Host.Findings.Terms.Retired == 0 {
+		at.refuse(new(Offer), errors.New("messages came by another key, which their sender did not prove to be in the host's TPM, so they were set aside"))
+	}
+	return true
 }
 
 // Size implements Section.
@@ -255,6 +276,7 @@ func (e *enrolment) Encode(w *wire.Writer) {
 	w.String(e.signer)
 	w.String(e.asideBoot)
 	w.Uints(e.refusals)
+	w.Int(int64(e.proofDue))
 }
 
 // Decode implements Section.
@@ -267,4 +289,5 @@ func (e *enrolment) Decode(r *wire.Reader) {
 		e.proved = millis.Time(r.Int())
 	}
 	e.state, e.signer, e.asideBoot, e.refusals = EnrolmentState(r.Text()), r.Text(), r.Text(), r.Uints()
+	e.proofDue = millis.Time(r.Int())
 }

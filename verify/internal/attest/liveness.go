@@ -17,7 +17,7 @@ type liveness struct {
 	expected millis.Time
 	// waitingSince is when the host first spoke after its last good quote, or zero.
 	waitingSince millis.Time
-	// deadline is the earliest time at which it becomes silent or overdue or a waiver ends, or zero.
+	// deadline is the earliest time at which it becomes silent or overdue, or a waiver or the wait for a proof ends, or zero.
 	deadline               millis.Time
 	fresh, silent, overdue bool
 	// returned: it has spoken since it fell silent, or would have, but given no new quote.
@@ -97,6 +97,9 @@ func (v *Visit) checkSilent() bool {
 func (v *Visit) setDeadline() {
 	h, config := v.Host, &v.engine.config
 	h.deadline = h.Findings.NextLapse()
+	if e := h.enrolment(); e != nil {
+		h.deadline = millis.Earliest(h.deadline, e.proofDue)
+	}
 	since := cmp.Or(h.lastSeen, h.expected)
 	if h.silent || since == 0 {
 		return
@@ -120,6 +123,7 @@ func (e *Engine) Tick(h *Host, now time.Time, out Output) bool {
 		changed = v.checkOverdue()
 	}
 	changed = v.checkSilent() || changed
+	changed = v.checkUnproved() || changed
 	changed = v.updateFindings() || changed
 	deadline := h.deadline
 	v.setDeadline()

@@ -45,6 +45,8 @@ type OfferedEK struct {
 	Uncertified error
 	// Owner is the host that operators have given it to, if any.
 	Owner string
+	// WaitingAs is a host that has proved it and waits for approval, if any.
+	WaitingAs string
 }
 
 // takeOffer deals with a batch that is an offer, and reports whether it was one. Whatever it
@@ -123,6 +125,9 @@ func (v *Visit) chooseEK(offered []OfferedEK) (*OfferedEK, error) {
 
 func (v *Visit) bind(key *quote.Key, chosen *OfferedEK) {
 	e, lineage := v.Host.ensureEnrolment(), key.Fingerprint
+	if !bytes.Equal(e.public, v.Batch.Offer.Key) {
+		e.proofDue = 0
+	}
 	if e.bound() && e.ek == chosen.Fingerprint {
 		lineage = e.lineage
 	} else {
@@ -132,24 +137,33 @@ func (v *Visit) bind(key *quote.Key, chosen *OfferedEK) {
 		ek: chosen.Fingerprint, public: bytes.Clone(v.Batch.Offer.Key), certified: chosen.Certified, proved: v.Now, lineage: lineage,
 	}
 	v.reportEnrolment(e)
+	// Both names go on waiting, since only an operator knows which is right.
+	if other := chosen.WaitingAs; e.state == AwaitingApproval && other != "" && other != v.Host.id {
+		reason := fmt.Sprintf("its TPM, with the endorsement key %s, has also waited as the host %q, and one TPM cannot have two names", e.ek, other)
+		v.reportOnce(v.Batch.Offer, reason, "This host is not enrolled: "+reason+". Approve one name and retire the other.")
+	}
 }
 
-// refuse raises an anomaly and no finding, since anyone can cause one under any name.
 func (v *Visit) refuse(o *Offer, reason error) {
+	v.Host.ensureEnrolment().proofDue = 0
+	v.reportOnce(o, reason.Error(), "An attempt to enrol as this host was refused: "+reason.Error()+". Nothing has changed. "+
+		"If its TPM was replaced, give it the fingerprint that `imaflow-agent key --ek` prints; otherwise find who is using its name.")
+}
+
+// reportOnce raises an anomaly and no finding, since anyone can cause one under any name.
+func (v *Visit) reportOnce(o *Offer, reason, message string) {
 	fingerprints := make([]string, len(o.EKs))
 	for i := range o.EKs {
 		fingerprints[i] = o.EKs[i].Fingerprint.String()
 	}
 	offered := strings.Join(fingerprints, " ")
-	which := reason.Error() + " " + offered
+	which := reason + " " + offered
 	e, id := v.Host.ensureEnrolment(), xxhash.Sum64String(v.bootID+" "+which)
 	if slices.Contains(e.refusals, id) {
 		return
 	}
 	e.refusals = append(e.refusals[max(0, len(e.refusals)+1-maxRefusals):], id)
 	v.Announce(anomaly.Cause{
-		Kind: anomaly.EnrolmentRefused, Which: which, Details: map[string]string{"reason": reason.Error(), "offered": offered},
-		Message: "An attempt to enrol as this host was refused: " + reason.Error() + ". Nothing has changed. " +
-			"If its TPM was replaced, give it the fingerprint that `imaflow-agent key --ek` prints; otherwise find who is using its name.",
+		Kind: anomaly.EnrolmentRefused, Which: which, Message: message, Details: map[string]string{"reason": reason, "offered": offered},
 	})
 }

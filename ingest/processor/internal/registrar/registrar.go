@@ -125,7 +125,8 @@ func (r *Registrar) checkAnswer(q *Request) error {
 	if q.time.Sub(challenged).Abs() > challengeLife {
 		return fmt.Errorf("the answer is to a challenge more than %s old", challengeLife)
 	}
-	q.Offer.Challenged = challenged
+	proved := &q.Offer.EKs[0]
+	q.Offer.Challenged, proved.WaitingAs = challenged, r.Lobby.answered(q.host, proved.Fingerprint)
 	return nil
 }
 
@@ -135,9 +136,6 @@ func (r *Registrar) secret(q *Request, index int, challenged int64) []byte {
 
 // Reply sends the challenge that the engine has called for, if any.
 func (r *Registrar) Reply(q *Request) {
-	if !q.Offer.Challenged.IsZero() {
-		r.Lobby.answered(q.host)
-	}
 	for i := range q.Offer.EKs {
 		if q.Offer.Challenge != &q.Offer.EKs[i] {
 			continue

@@ -81,8 +81,8 @@ func TestOnlyTheMessagesTimeCounts(t *testing.T) {
 }
 
 func TestTheLobbyCountsChallengesThatAreStillOut(t *testing.T) {
-	stored := 1
-	l := NewLobby(3, func(context.Context) (int, error) { return stored, nil })
+	stored := map[string]ek.Fingerprint{"first": {1}}
+	l := NewLobby(3, func(context.Context) (map[string]ek.Fingerprint, error) { return stored, nil })
 	after := func(wait time.Duration, host string, want bool) {
 		t.Helper()
 		if err := l.Recount(t.Context(), time.Now().Add(wait)); err != nil || l.admit(host) != want {
@@ -93,10 +93,26 @@ func TestTheLobbyCountsChallengesThatAreStillOut(t *testing.T) {
 	after(0, "b", true)
 	after(0, "a", true)
 	after(time.Minute, "c", false)
-	l.answered("a")
-	stored++
+	l.answered("a", ek.Fingerprint{2})
+	stored["a"] = ek.Fingerprint{2}
 	after(time.Minute, "c", false)
 	after(time.Hour, "c", true)
+}
+
+func TestTheLobbyKnowsAKeyThatWaitsAlready(t *testing.T) {
+	l := NewLobby(9, func(context.Context) (map[string]ek.Fingerprint, error) {
+		return map[string]ek.Fingerprint{"elsewhere": {1}}, nil
+	})
+	l.admit("here")
+	l.answered("here", ek.Fingerprint{2})
+	if err := l.Recount(t.Context(), time.Now()); err != nil {
+		t.Fatal(err)
+	}
+	for key, want := range map[ek.Fingerprint]string{{1}: "elsewhere", {2}: "here", {3}: ""} {
+		if got := l.answered("alias", key); got != want {
+			t.Errorf("key %d waits as %q, want %q", key[0], got, want)
+		}
+	}
 }
 
 func TestNoDamageToAKeyStopsAWorker(t *testing.T) {
