@@ -61,7 +61,7 @@ func TestARotatedKeyRestartsNoGrace(t *testing.T) {
 	s.sent = 0
 	b := s.quoted(s.now)
 	b.BootID = "claimed"
-	b.Evidence = s.machine.quoteOver(nonceFor(s.now, b.BootID), 10)
+	b.Evidence, b.Beacon, b.BeaconTime = s.machine.quoteOver(nonceFor(s.now, b.BootID), 10), true, s.now
 	s.take(b)
 	s.wantStatus(verify.Attested, 3)
 	s.want(verify.Untrusted, "required_device_missing")
