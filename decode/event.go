@@ -115,7 +115,8 @@ func (e *Event) reset(kind Kind) {
 	e.Kind, e.NewName, e.NewUUID, e.Capacity = kind, nil, nil, 0
 	e.Device = Metadata{}
 	e.Inactive = Metadata{}
-	e.ActiveHash, e.InactiveHash = TableHash{}, TableHash{}
+	e.ActiveHash = TableHash{}
+	e.InactiveHash = TableHash{}
 	e.HasCapacity, e.RemoveAll, e.NoData, e.Damaged = false, false, false, false
 	e.Targets, e.Extra, e.attrs, e.unescaped = e.Targets[:0], e.Extra[:0], e.attrs[:0], e.unescaped[:0]
 }

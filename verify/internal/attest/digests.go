@@ -7,6 +7,7 @@ import (
 	"crypto/sha1"
 	"crypto/sha256"
 	"crypto/sha3"
+	"encoding/binary"
 	"fmt"
 	"slices"
 
@@ -129,11 +130,16 @@ func (d *digester) bufferMatches(f *Facts) bool {
 func sameDigest(a, b []byte) bool {
 	switch {
 	case len(a) == sha1.Size && len(b) == sha1.Size:
-		return [16]byte(a) == [16]byte(b) && [4]byte(a[16:]) == [4]byte(b[16:])
+		return differ(a, b, 0)|differ(a, b, 8)|differ(a, b, 12) == 0
 	case len(a) == sha256.Size && len(b) == sha256.Size:
-		return [16]byte(a) == [16]byte(b) && [16]byte(a[16:]) == [16]byte(b[16:])
+		return differ(a, b, 0)|differ(a, b, 8)|differ(a, b, 16)|differ(a, b, 24) == 0
 	}
 	return bytes.Equal(a, b)
+}
+
+// differ is zero if the eight bytes at that offset are the same in both.
+func differ(a, b []byte, at int) uint64 {
+	return binary.LittleEndian.Uint64(a[at:]) ^ binary.LittleEndian.Uint64(b[at:])
 }
 
 func rareHash(name string, data []byte) []byte {

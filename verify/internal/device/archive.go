@@ -31,6 +31,8 @@ const (
 	maxArchived = 1024
 	// archivedSize is what a verity device takes, the largest of the usual ones.
 	archivedSize = 768
+	// archivedOverhead is about what one takes besides its payload.
+	archivedOverhead = 128
 )
 
 func tagOf(key uint64) byte    { return byte(key >> 56) }
@@ -72,6 +74,15 @@ func (r *registry) shelve(w *Workspace, d *Device) Eviction {
 	}
 	r.drop(w, d)
 	return r.archive.store(w, d, &r.evicted)
+}
+
+// prefetch readies what store will write to next, for a device of about that size.
+func (a *archive) prefetch(size int, forgotten filter) {
+	if a.next < len(a.entries) {
+		entry := &a.entries[a.next]
+		prefetch(entry.data[:min(size, cap(entry.data))])
+		forgotten.prefetch(entry.key, filterBits)
+	}
 }
 
 // store adds a device. If that takes the place of another, it adds the other's key to forgotten.

@@ -28,6 +28,9 @@ func (t *Tracker) ApplyBriefLife(w *Workspace, load *Input, life *BriefLife, out
 		return false
 	}
 	id := identify(metadata.Name, metadata.UUID, numberOf(metadata))
+	// These are seldom in the cache, and arrive while the other two events are parsed.
+	t.evicted.prefetch(id.key, 1)
+	t.archive.prefetch(len(load.Payload)+archivedOverhead, t.evicted)
 	if t.byNumber.get(id.number) != nil || t.byAlias.get(id.key) != nil || t.recall(&id) != nil || !life.follows(load) {
 		return false
 	}

@@ -3,9 +3,11 @@ package device
 // A filter is a Bloom filter of keys. Its length is zero or a power of two.
 type filter []byte
 
-func (f filter) bits(key uint64) [3]uint64 {
+const filterBits = 3
+
+func (f filter) bits(key uint64) [filterBits]uint64 {
 	mask := uint64(len(f)*8 - 1)
-	return [3]uint64{key & mask, key >> 21 & mask, key >> 42 & mask}
+	return [...]uint64{key & mask, key >> 21 & mask, key >> 42 & mask}
 }
 
 // add gives an empty filter that size first.
@@ -15,6 +17,13 @@ func (f *filter) add(size int, key uint64) {
 	}
 	for _, bit := range f.bits(key) {
 		(*f)[bit/8] |= 1 << (bit % 8)
+	}
+}
+
+// prefetch readies the first n of a key's bits.
+func (f filter) prefetch(key uint64, n int) {
+	for bits, i := f.bits(key), 0; len(f) > 0 && i < n; i++ {
+		prefetch(f[bits[i]/8:][:1])
 	}
 }
 
