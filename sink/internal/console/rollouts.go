@@ -92,13 +92,14 @@ func (c *console) running(ctx context.Context, p *page) error {
 	if err != nil {
 		return err
 	}
-	if filter.Variant = (read.Variant{Of: p.Here.Get("of"), Device: p.Here.Get("device"), Value: p.Here.Get("value")}); !filter.Variant.Known() {
+	variant := read.Variant{Of: p.Here.Get("of"), Device: p.Here.Get("device"), Value: p.Here.Get("value")}
+	if !variant.Known() {
 		return badAddress("It names no root digest, kernel or cipher.")
 	}
-	list, err := read.ReadHostList(ctx, c.db, p.Now, filter, page)
+	list, err := read.ReadHostList(ctx, c.db, p.Now, variant, filter, page)
 	if err != nil {
 		return err
 	}
-	p.Pulse, p.Running = list.Pulse, &runningView{newListView(list, p.Here, page), filter.Variant}
+	p.Pulse, p.Running = list.Pulse, &runningView{newListView(list, p.Here, page), variant}
 	return nil
 }

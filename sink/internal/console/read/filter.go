@@ -16,12 +16,10 @@ type Filter struct {
 	Verdict string
 	// Kind, Rule and Severity describe a finding that is not resolved.
 	Kind, Rule, Severity string
-	// Variant is something that the host runs.
-	Variant Variant
 }
 
 // conditions are a Filter in SQL, on the view verdicts. Each is empty if it selects all.
-type conditions struct{ search, labels, verdict, finding, variant string }
+type conditions struct{ search, labels, verdict, finding string }
 
 func (f Filter) conditions(b *batch) (c conditions) {
 	equals := func(column, value string) string {
@@ -40,7 +38,6 @@ func (f Filter) conditions(b *batch) (c conditions) {
 	if cause := and(equals("kind", f.Kind), equals("rule", f.Rule), equals("severity", f.Severity)); cause != "" {
 		c.finding = hostIn("findings", and("state != 'resolved'", cause))
 	}
-	c.variant = f.Variant.condition(b)
 	return c
 }
 

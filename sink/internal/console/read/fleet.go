@@ -16,24 +16,17 @@ type HostList struct {
 	Hosts  []Verdict
 }
 
-// ReadHostList reads a page of hosts. Pages count from 1.
-func ReadHostList(ctx context.Context, db *reader.DB, now time.Time, filter Filter, page int) (*HostList, error) {
+// ReadHostList reads a page of the hosts that run a variant. Pages count from 1.
+func ReadHostList(ctx context.Context, db *reader.DB, now time.Time, variant Variant, filter Filter, page int) (*HostList, error) {
 	b, list := newBatch(ctx, db, now), new(HostList)
 	c := filter.conditions(b)
-	hosts := where(c.search, c.labels, c.finding, c.variant)
-	one(b, &list.Pulse, pulseSQL)
-	// Finding a variant's hosts is most of the work, so one query both counts and lists them.
-	var rows []countedVerdict
-	all(b, &rows, countedWorstFirstSQL(hosts, where(c.verdict), page))
-	if err := b.Wait(); err != nil {
+	running, err := variant.condition(b)
+	if err != nil {
 		return nil, err
 	}
-	for _, row := range rows {
-		if list.Counts = row.Counts; filter.Verdict == "" || row.Verdict.Verdict == filter.Verdict {
-			list.Hosts = append(list.Hosts, row.Verdict)
-		}
-	}
-	return list, nil
+	one(b, &list.Pulse, pulseSQL)
+	b.list(list, where(c.search, c.labels, c.finding, running), filter.Verdict, page)
+	return list, b.Wait()
 }
 
 // Fleet is a list of hosts, and the causes of their findings.
@@ -101,8 +94,7 @@ func ReadFleet(ctx context.Context, db *reader.DB, now time.Time, filter Filter,
 	b, fleet := newBatch(ctx, db, now), new(Fleet)
 	c := filter.conditions(b)
 	one(b, &fleet.Pulse, pulseSQL)
-	one(b, &fleet.Counts, countsSQL(where(c.search, c.labels, c.finding)))
-	all(b, &fleet.Hosts, worstFirstSQL(where(c.search, c.labels, c.finding, c.verdict), page))
+	b.list(&fleet.HostList, where(c.search, c.labels, c.finding), filter.Verdict, page)
 	all(b, &fleet.Causes, causesSQL(where(c.search, hostIn("verdicts", and(c.labels, c.verdict)))))
 	return fleet, b.Wait()
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/imaflow/imaflow/sink/internal/reader"
@@ -49,7 +50,7 @@ type Log struct {
 	LastQuote       *time.Time `ch:"last_quote"`
 	Fresh           bool       `ch:"fresh"`
 	KeySource       string     `ch:"key_source"`
-	KeyFingerprint  string     `ch:"key_fingerprint"`
+	Stream          uint64     `ch:"stream"`
 }
 
 // Boot is what the firmware log says of the current boot.
@@ -100,11 +101,12 @@ type Device struct {
 	Candidates uint64   `ch:"candidate_count"`
 	Types      []string `ch:"types"`
 	// Beneath has the major:minor numbers that hold its data.
-	Beneath    []string `ch:"beneath"`
-	RootDigest string   `ch:"root_digest"`
-	Cipher     string   `ch:"cipher_string"`
-	LiveState  string   `ch:"live_state"`
-	LiveFaults []string `ch:"live_faults"`
+	Beneath    []string   `ch:"beneath"`
+	RootDigest string     `ch:"root_digest"`
+	Cipher     string     `ch:"cipher_string"`
+	LiveState  string     `ch:"live_state"`
+	LiveFaults []string   `ch:"live_faults"`
+	LiveTime   *time.Time `ch:"live_time"`
 }
 
 // Event is a row of the view dm_events.
@@ -152,8 +154,8 @@ type FileFailure struct {
 
 const (
 	thisHost       = ` host = {host:String} `
-	thisStream     = thisHost + `AND stream IN (SELECT stream FROM hosts WHERE` + thisHost + `) `
-	thisBoot       = thisHost + `AND boot_id IN (SELECT boot_id FROM hosts WHERE` + thisHost + `) `
+	thisStream     = thisHost + `AND stream = {stream:UInt64} `
+	thisBoot       = thisHost + `AND boot_id = {boot:String} `
 	numberSQL      = `concat(toString(major), ':', toString(minor)) AS number`
 	findingColumns = `id, class, kind, severity, state, device, rule, message, details['found'] AS found, details['wanted'] AS wanted,
 		current, attested, opened, resolved, waiver_by, waiver_reason, waiver_until`
@@ -163,17 +165,23 @@ const (
 func ReadHost(ctx context.Context, db *reader.DB, now time.Time, id string) (*Host, error) {
 	b, h := newBatch(ctx, db, now), new(Host)
 	b.params["host"] = id
+	// The log comes first, so that the other queries agree on which boot is current.
+	one(b, &h.Log, `SELECT boot_id, pending_boot_id, status, records, attested_records, last_seen, last_quote, fresh, key_source, stream
+		FROM hosts WHERE`+thisHost)
+	if err := b.Wait(); err != nil {
+		return nil, err
+	}
+	b = newBatch(ctx, db, now)
+	b.params["host"], b.params["boot"], b.params["stream"] = id, h.Log.BootID, strconv.FormatUint(h.Log.Stream, 10)
 	one(b, &h.Pulse, pulseSQL)
 	one(b, &h.Verdict, `SELECT `+verdictColumns+` FROM verdicts WHERE`+thisHost)
-	one(b, &h.Log, `SELECT boot_id, pending_boot_id, status, records, attested_records, last_seen, last_quote, fresh, key_source, key_fingerprint
-		FROM hosts WHERE`+thisHost)
 	one(b, &h.Boot, `SELECT boot_id, attested, secure_boot, cmdline, kernel FROM boots WHERE`+thisBoot+`LIMIT 1`)
 	all(b, &h.Findings, fmt.Sprintf(`SELECT %s FROM findings WHERE %s
 		ORDER BY state = 'resolved', resolved DESC, state, %s DESC, opened, id LIMIT 2000`,
 		findingColumns, thisHost, severityRank("severity")))
 	all(b, &h.Devices, fmt.Sprintf(`SELECT name, %s, attested, certain, pending, complete, length(candidates) AS candidate_count,
 			arrayDistinct(target_names) AS types, arrayDistinct(arrayFlatten(target_data_devices)) AS beneath,
-			root_digest, cipher_string, live_state, live_faults
+			root_digest, cipher_string, live_state, live_faults, live_time
 		FROM devices WHERE %s AND present
 		ORDER BY attested AND NOT pending, live_state != 'differs' AND empty(live_faults), certain, major, minor LIMIT %d`, numberSQL, thisHost, MaxDevices))
 	all(b, &h.Events, fmt.Sprintf(`SELECT record, time, event, name, new_name, %s, table_hash, num_targets, attested

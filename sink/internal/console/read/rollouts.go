@@ -26,12 +26,10 @@ type Variant struct {
 }
 
 const (
-	// runsSQL has a row for each device with a root digest or a cipher, and for each kernel.
-	runsSQL = `SELECT host, attested AND certain AS proven, if(has(target_names, 'verity'), name, '') AS verity_name,
-			target_names AS types, target_root_digests AS digests, target_cipher_strings AS ciphers, target_key_sizes AS sizes, '' AS kernel
-		FROM present_devices WHERE hasAny(target_names, ['verity', 'crypt'])
+	// runsSQL has a row for each of the given devices, and for each kernel.
+	runsSQL = `SELECT host, proven, if(has(types, 'verity'), name, '') AS verity_name, types, digests, ciphers, sizes, '' AS kernel FROM (%s)
 		UNION ALL
-		SELECT host, attested, '', [], [], [], [], kernel FROM boots WHERE current AND kernel != ''`
+		SELECT host, proven, '', [], [], [], [], kernel FROM (%s)`
 	runsKey = "verity_name, types, digests, ciphers, sizes, kernel"
 	// variantsSQL turns the columns of runsKey into an array of (of, device, value).
 	variantsSQL = `if(kernel != '', [('kernel', '', kernel)], arrayFilter(v -> v.1 != '', arrayMap((type, digest, cipher, size) -> multiIf(
@@ -39,24 +37,22 @@ const (
 		types, digests, ciphers, sizes)))`
 )
 
-const cipherSQL = `concat(cipher, ', key of ', ifNull(toString(size * 8), 'unknown'), ' bits')`
+const cipherSQL = `concat(cipher, ', key of ', ifNull(toString(toUInt32OrNull(size) * 8), 'unknown'), ' bits')`
 
 // Known reports whether the variant is of a thing that the console follows.
 func (v Variant) Known() bool { return v.Of == RootDigest || v.Of == Kernel || v.Of == Cipher }
 
-func (v Variant) condition(b *batch) string {
-	switch v.Of {
-	case RootDigest:
-		return hostIn("present_devices", "name = "+b.text(v.Device)+
-			" AND arrayExists((type, digest) -> type = 'verity' AND digest = "+b.text(v.Value)+", target_names, target_root_digests)")
-	case Cipher:
-		return hostIn("present_devices", "arrayExists((type, cipher, size) -> type = 'crypt' AND "+cipherSQL+" = "+b.text(v.Value)+
-			", target_names, target_cipher_strings, target_key_sizes)")
-	case Kernel:
-		return hostIn("boots", "current AND kernel = "+b.text(v.Value))
-	default:
-		return ""
+// condition selects the hosts that run the variant.
+func (v Variant) condition(b *batch) (string, error) {
+	if v.Of == Kernel {
+		return hostIn("("+kernelsSQL+")", "kernel = "+b.text(v.Value)), nil
 	}
+	devices, err := presentDevicesSQL(b.ctx, b.db)
+	if v.Of == RootDigest {
+		return hostIn("("+devices+")", "name = "+b.text(v.Device)+
+			" AND arrayExists((type, digest) -> type = 'verity' AND digest = "+b.text(v.Value)+", types, digests)"), err
+	}
+	return hostIn("("+devices+")", "arrayExists((type, cipher, size) -> type = 'crypt' AND "+cipherSQL+" = "+b.text(v.Value)+", types, ciphers, sizes)"), err
 }
 
 // Rollout says where a variant runs.
@@ -103,12 +99,11 @@ const retiredSQL = `SELECT host FROM actions WHERE action IN ('retire', 'approve
 	GROUP BY host HAVING argMax(action = 'retire', (time, action = 'retire'))`
 
 // rolloutsSQL counts hosts for each key first, since a fleet has few, and takes the keys apart after.
-func rolloutsSQL(labels, by string) string {
-	// The view verdicts leaves out retired hosts too, but costs more.
+func rolloutsSQL(devices, labels, by string) string {
 	place, inService := "''", "WHERE r.host NOT IN ("+retiredSQL+")"
 	if labels != "" || by != "" {
 		place = "v.label"
-		inService = fmt.Sprintf("INNER JOIN (SELECT host, %s AS label FROM verdicts WHERE %s) AS v ON r.host = v.host", cmp.Or(by, "''"), where(labels))
+		inService = fmt.Sprintf("INNER JOIN (SELECT host, %s AS label FROM (%s) WHERE %s) AS v ON r.host = v.host %s", cmp.Or(by, "''"), labelsSQL, where(labels), inService)
 	}
 	return fmt.Sprintf(`SELECT of, device, value, hosts, proven_hosts, example, places, usual, total, variants FROM (
 			SELECT of, device, value, sum(here) AS hosts, sum(proven_here) AS proven_hosts, min(first_here) AS example,
@@ -132,23 +127,27 @@ func rolloutsSQL(labels, by string) string {
 		)
 		WHERE rank <= %[6]d OR rank + %[6]d > variants
 		ORDER BY of, total DESC, device, rank LIMIT %[7]d BY of`,
-		runsKey, place, runsSQL, inService, variantsSQL, variantsAtEachEnd, maxRollouts)
+		runsKey, place, fmt.Sprintf(runsSQL, devices, kernelsSQL), inService, variantsSQL, variantsAtEachEnd, maxRollouts)
 }
 
 // labelNamesSQL samples, since the hosts of one inventory have the same names.
-const labelNamesSQL = `SELECT CAST(name AS String) AS name FROM (SELECT labels FROM verdicts LIMIT 5000)
+const labelNamesSQL = `SELECT CAST(name AS String) AS name FROM (` + labelsSQL + ` LIMIT 5000)
 	ARRAY JOIN mapKeys(labels) AS name, mapValues(labels) AS value
 	GROUP BY name HAVING uniqUpTo(50)(value) <= 50 ORDER BY name LIMIT 12`
 
 // ReadRollouts reads what the hosts with these labels run. Unless by is empty, it counts them by that label too.
 func ReadRollouts(ctx context.Context, db *reader.DB, now time.Time, labels []Label, by string) (*Rollouts, error) {
+	devices, err := presentDevicesSQL(ctx, db)
+	if err != nil {
+		return nil, err
+	}
 	b, r := newBatch(ctx, db, now), new(Rollouts)
 	c := Filter{Labels: labels}.conditions(b)
 	if by != "" {
 		by = "labels[" + b.text(by) + "]"
 	}
 	one(b, &r.Pulse, pulseSQL)
-	all(b, &r.Variants, rolloutsSQL(c.labels, by))
+	all(b, &r.Variants, rolloutsSQL(devices, c.labels, by))
 	all(b, &r.LabelNames, labelNamesSQL)
 	return r, b.Wait()
 }

@@ -2,8 +2,11 @@ package read
 
 import (
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
+	"github.com/imaflow/imaflow/sink/internal/reader"
 	"github.com/imaflow/imaflow/verify"
 )
 
@@ -36,11 +39,7 @@ const (
 )
 
 // Counts are numbers of hosts, by verdict.
-type Counts struct {
-	Trusted   uint64 `ch:"trusted"`
-	Untrusted uint64 `ch:"untrusted"`
-	Unknown   uint64 `ch:"unknown"`
-}
+type Counts struct{ Trusted, Untrusted, Unknown uint64 }
 
 // Of returns the number of hosts with that verdict, or of all for the empty one.
 func (c Counts) Of(verdict string) uint64 {
@@ -56,27 +55,55 @@ func (c Counts) Of(verdict string) uint64 {
 	}
 }
 
-func countsSQL(where string) string {
-	return `SELECT countIf(trust = 'trusted') AS trusted, countIf(trust = 'untrusted') AS untrusted, countIf(trust = 'unknown') AS unknown
-		FROM (SELECT ` + trustSQL + ` AS trust FROM verdicts WHERE ` + where + `)`
+// A tier is the hosts of one verdict and worst severity.
+type tier struct {
+	Verdict string `ch:"trust"`
+	Hosts   uint64 `ch:"hosts"`
+	// First are its first hosts by id, as many as the page may need.
+	First []string `ch:"first"`
 }
 
-// pageSQL orders hosts and takes one page of them. Pages count from 1.
-func pageSQL(page int) string {
-	return fmt.Sprintf("indexOf(['untrusted', 'unknown', 'trusted'], trust), %s DESC, host LIMIT %d OFFSET %d", severityRank("worst"), PageSize, (page-1)*PageSize)
+func worstFirstSQL(then string) string {
+	return " ORDER BY indexOf(['untrusted', 'unknown', 'trusted'], trust), " + severityRank("worst") + " DESC" + then
 }
 
-func worstFirstSQL(where string, page int) string {
-	return "SELECT " + verdictColumns + " FROM verdicts WHERE " + where + " ORDER BY " + pageSQL(page)
+// list counts the hosts that fit a condition, and reads one page of those with the wanted verdict, or
+// with any for the empty one. It passes over the fleet once, and reads whole verdicts only for the page.
+func (b *batch) list(into *HostList, condition, wanted string, page int) {
+	b.Go(func() error {
+		tiers, err := reader.Select[tier](b.ctx, b.db, fmt.Sprintf(`SELECT %s AS trust, count() AS hosts, arraySlice(arraySort(groupArray(host)), 1, %d) AS first
+			FROM verdicts WHERE %s GROUP BY trust, worst_severity AS worst`, trustSQL, page*PageSize, condition)+worstFirstSQL(""), b.params)
+		if err != nil {
+			return err
+		}
+		var ids []string
+		for _, t := range tiers {
+			if into.Counts.add(t); wanted == "" || wanted == t.Verdict {
+				ids = append(ids, t.First...)
+			}
+		}
+		if ids = ids[min((page-1)*PageSize, len(ids)):min(page*PageSize, len(ids))]; len(ids) == 0 {
+			return nil
+		}
+		next := &batch{params: reader.Params{"now": b.params["now"]}}
+		for i, id := range ids {
+			ids[i] = next.text(id)
+		}
+		into.Hosts, err = reader.Select[Verdict](b.ctx, b.db,
+			"SELECT "+verdictColumns+" FROM verdicts WHERE host IN ("+strings.Join(ids, ", ")+")"+worstFirstSQL(", host"), next.params)
+		// A verdict may have changed between the two queries.
+		into.Hosts = slices.DeleteFunc(into.Hosts, func(v Verdict) bool { return wanted != "" && v.Verdict != wanted })
+		return err
+	})
 }
 
-type countedVerdict struct {
-	Verdict
-	Counts
-}
-
-// countedWorstFirstSQL gives each row the counts of all. Hosts that are not wanted come last, so that there is a row.
-func countedWorstFirstSQL(where, wanted string, page int) string {
-	return "SELECT " + verdictColumns + `, countIf(trust = 'trusted') OVER () AS trusted, countIf(trust = 'untrusted') OVER () AS untrusted,
-		countIf(trust = 'unknown') OVER () AS unknown FROM verdicts WHERE ` + where + " ORDER BY NOT (" + wanted + "), " + pageSQL(page)
+func (c *Counts) add(t tier) {
+	switch verify.Trust(t.Verdict) {
+	case verify.Trusted:
+		c.Trusted += t.Hosts
+	case verify.Untrusted:
+		c.Untrusted += t.Hosts
+	default:
+		c.Unknown += t.Hosts
+	}
 }
