@@ -40,7 +40,7 @@ func readersQueries(d *database, host string) (queries []string) {
 		must(d.t, err)
 	}
 	for _, of := range []string{read.RootDigest, read.Kernel, read.Cipher} {
-		_, err = read.ReadHostList(ctx, db, now, read.Filter{Variant: read.Variant{Of: of, Value: "aes-xts-plain64, key of 512 bits"}}, 1)
+		_, err = read.ReadHostList(ctx, db, now, read.Variant{Of: of, Value: "aes-xts-plain64, key of 512 bits"}, read.Filter{}, 1)
 		must(d.t, err)
 	}
 

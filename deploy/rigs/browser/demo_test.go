@@ -69,8 +69,9 @@ func TestConsole(t *testing.T) {
 	t.Run("rollouts", d.testRollouts)
 	t.Run("filters without scripts", d.testFiltersWithoutScripts)
 	t.Run("screenshots", d.takeScreenshots)
+	t.Run("waiver", d.testWaiver)
 	t.Run("markup", d.testMarkup)
-	t.Run("empty, stale and away", func(t *testing.T) { testOutages(t, browser, database) })
+	t.Run("signed in: empty, stale and away", func(t *testing.T) { testOutages(t, browser, database) })
 }
 
 func (d *demo) testCounts(t *testing.T) {

@@ -4,23 +4,18 @@ package browser
 
 import (
 	"context"
-	"log/slog"
 	"testing"
 	"time"
 
-	"github.com/imaflow/imaflow/sink"
-	"github.com/imaflow/imaflow/sink/serve"
 	"github.com/imaflow/imaflow/testdata/fixture/fleet"
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
+	"github.com/imaflow/imaflow/verify"
 )
 
 // testOutages leaves one page open while the fleet fills, and ClickHouse and then the server go away.
 func testOutages(t *testing.T, browser context.Context, database *servers.Database) {
 	fleet.Store(t, database.DSN)
-	server, err := serve.Start(serve.Config{Database: sink.Config{DSN: database.DSN}, Listen: "127.0.0.1:0", Logger: slog.New(slog.NewTextHandler(t.Output(), nil))})
-	must(t, err)
-	defer server.Close()
-	b := newTab(t, browser, server.URL())
+	server, b := signIn(t, browser, database.DSN)
 	b.open("/rollouts")
 	b.expect("main", "No host has a verity device")
 	b.open("/")
@@ -28,11 +23,16 @@ func testOutages(t *testing.T, browser context.Context, database *servers.Databa
 	b.expectExactly("#quiet, .stale")
 	b.checkLooks("empty")
 
-	fleet.Store(t, database.DSN, fleet.Host{ID: "old", Age: 2 * fleet.TTL}, fleet.Host{ID: "late", Age: 10 * time.Minute})
+	live := map[string]verify.LiveDevice{"root": {State: "agrees", Faults: []string{"verity_corrupt"}}, "data": {State: "agrees"}, "swap": {State: "differs"}}
+	fleet.Store(t, database.DSN, fleet.Host{ID: "old", Age: 2 * fleet.TTL}, fleet.Host{ID: "late", Age: 10 * time.Minute, Live: live})
 	b.awaitRefresh(".hosts tbody th", "late")
 	b.expectExactly(".hosts .badge", "Unknown", "Trusted")
 	b.expect("#quiet", "The data is stale", "10 min ago")
 	b.checkLooks("stale")
+	b.follow(".hosts tbody th a", "late")
+	b.expect(".stack g", "live: verity corrupt", "live: agrees", "live: differs", "no live status")
+	b.checkLooks("live")
+	b.open("/")
 
 	b.expected = []string{"503", "net::ERR_"}
 	database.Proxy.Refuse()

@@ -16,6 +16,7 @@ import (
 	"github.com/imaflow/imaflow/testdata/fixture"
 	"github.com/imaflow/imaflow/testdata/fixture/fleet"
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
+	"github.com/imaflow/imaflow/verify"
 )
 
 func open(tb testing.TB, address string) http.Handler {
@@ -45,7 +46,7 @@ func TestPages(t *testing.T) {
 	}
 	const analyst = "imaflow_analyst"
 	database := servers.StartClickHouse(t, servers.ClickHouseOptions{Grants: string(grants), ReadOnly: []string{analyst}})
-	hosts := []fleet.Host{{ID: "expired", Age: 2 * fleet.TTL}, {ID: "-dash", Faults: []bench.Fault{bench.WeakCipher}}}
+	hosts := []fleet.Host{{ID: "expired", Age: 3 * fleet.TTL, Live: map[string]verify.LiveDevice{"root": {State: "agrees"}}}, {ID: "-dash", Faults: []bench.Fault{bench.WeakCipher}}}
 	for i := range 30 {
 		hosts = append(hosts, fleet.Host{ID: fmt.Sprint("odd-", i), Labels: map[string]string{"env": "prod"}, Faults: []bench.Fault{bench.OutlierRoot}})
 	}
@@ -63,6 +64,7 @@ func TestPages(t *testing.T) {
 		{"/?page=9", 200, "The list ends before this page", ""},
 		{"/?refresh=off", 200, "Paused.", "http-equiv"},
 		{"/host?id=expired", 200, "No fresh quote has been verified in time", `"badge trusted"`},
+		{"/host?id=expired", 200, "live 3 h ago: agrees", "attested, certain"},
 		{"/host?id=-dash", 200, "--for 24h -- &#39;-dash&#39; ", ""},
 		{"/rollouts?by=env", 200, "Between them: 11 more", ""},
 		{"/running?of=cipher&value=aes-ecb,+key+of+256+bits", 200, "1–1 of 1", "odd-"},
@@ -112,6 +114,8 @@ func BenchmarkPages(b *testing.B) {
 		{"rollouts", "/rollouts"},
 		{"rollouts-by-label", "/rollouts?by=rack"},
 		{"running", "/running?of=cipher&value=aes-xts-plain64,+key+of+512+bits"},
+		{"running-digest", "/running?of=digest&device=root&value=" + bench.NewFleet(bench.Config{}).RootDigest()},
+		{"running-kernel", "/running?of=kernel&value=" + fleet.Ask(b, address, "SELECT min(kernel) FROM boots")[0]},
 	} {
 		b.Run(page.name, func(b *testing.B) {
 			start := serverMilliseconds(b, address)

@@ -1,10 +1,12 @@
 package console
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/imaflow/imaflow/sink/internal/console/chain"
 	"github.com/imaflow/imaflow/sink/internal/console/draw"
@@ -19,6 +21,7 @@ type hostView struct {
 	Chain    []chain.Link
 	Stacks   []draw.Stack
 	Timeline []timeline.Entry
+	now      time.Time
 }
 
 func (c *console) host(ctx context.Context, p *page) error {
@@ -37,7 +40,7 @@ func (c *console) host(ctx context.Context, p *page) error {
 		h.Verdict = read.Verdict{Verdict: string(verify.Unknown), Reason: "The host has been retired, or is no longer listed. This is its history."}
 	}
 	links := chain.Of(h, p.Now)
-	p.Host = &hostView{Host: h, ID: id, Chain: links[:], Stacks: draw.Stacks(h.Devices), Timeline: timeline.Of(h)}
+	p.Host = &hostView{Host: h, ID: id, Chain: links[:], Stacks: draw.Stacks(h.Devices), Timeline: timeline.Of(h), now: p.Now}
 	return nil
 }
 
@@ -54,7 +57,7 @@ func (v *hostView) WaiveCommand(f read.Finding) string {
 type mark struct{ Text, Tone string }
 
 // ProofMark says how well the log shows a device.
-func (*hostView) ProofMark(d read.Device) mark {
+func (v *hostView) ProofMark(d read.Device) mark {
 	switch {
 	case !d.Attested:
 		return mark{"not attested", "doubt"}
@@ -62,13 +65,27 @@ func (*hostView) ProofMark(d read.Device) mark {
 		return mark{"change awaits a quote", "doubt"}
 	case !d.Certain:
 		return mark{"attested, uncertain", "doubt"}
+	case v.Chain[chain.Quote].State != chain.Proven:
+		return mark{"attested in the past", "doubt"}
 	default:
 		return mark{"attested, certain", "good"}
 	}
 }
 
+// liveOldAfter is three of an agent's intervals between reports of live status.
+const liveOldAfter = 15 * time.Minute
+
 // LiveMark says what the host last reported of a device. That is not attested, so it is never good.
-func (*hostView) LiveMark(d read.Device) mark {
+func (v *hostView) LiveMark(d read.Device) mark {
+	m := liveMark(d)
+	if d.LiveTime != nil && v.now.Sub(*d.LiveTime) > liveOldAfter {
+		// Nothing is raised when a host stops reporting.
+		m.Text, m.Tone = "live "+roughly(v.now.Sub(*d.LiveTime))+" ago"+strings.TrimPrefix(m.Text, "live"), cmp.Or(m.Tone, "doubt")
+	}
+	return m
+}
+
+func liveMark(d read.Device) mark {
 	switch {
 	case len(d.LiveFaults) > 0:
 		return mark{"live: " + strings.ReplaceAll(strings.Join(d.LiveFaults, ", "), "_", " "), "bad"}

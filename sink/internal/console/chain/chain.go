@@ -90,6 +90,8 @@ func byEvidence(h *read.Host, part Part, quoted bool, now time.Time) Link {
 		return unchecked("It needs a fresh quote of the log.")
 	case !listsAllFindings(h):
 		return unchecked("The host has more findings than are listed.")
+	case !verdictExplained(h):
+		return unchecked("The host awaits a verdict under the present rules.")
 	case part == Boot:
 		return boot(h)
 	case part == Devices:
@@ -99,6 +101,13 @@ func byEvidence(h *read.Host, part Part, quoted bool, now time.Time) Link {
 	default:
 		return unchecked("No file rule has judged this host.")
 	}
+}
+
+// verdictExplained is false for "unknown" without a finding to cause it. What was judged may then
+// have been judged under a policy or labels that have since been replaced.
+func verdictExplained(h *read.Host) bool {
+	return h.Verdict.Verdict != string(verify.Unknown) ||
+		slices.ContainsFunc(h.Findings, func(f read.Finding) bool { return f.Serious() && !f.Waived() })
 }
 
 // standsForTheRest begins the message of the finding that a host gets when it has too many.

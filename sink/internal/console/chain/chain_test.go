@@ -29,9 +29,12 @@ func TestALinkIsProvenOnlyWhereTheDataSaysSo(t *testing.T) {
 		return func(h *read.Host) { h.Verdict.Verdict = "unknown"; change(h) }
 	}
 	found := func(class, kind, severity, state string) func(*read.Host) {
-		return doubt(func(h *read.Host) {
+		return func(h *read.Host) {
 			h.Findings = []read.Finding{{Class: class, Kind: kind, Severity: severity, State: state}}
-		})
+			if h.Findings[0].Serious() && state == "open" {
+				h.Verdict.Verdict = "unknown"
+			}
+		}
 	}
 	// A letter for each of key, quote, boot, devices and files: proven, failed or not checked.
 	for name, c := range map[string]struct {
@@ -49,12 +52,13 @@ func TestALinkIsProvenOnlyWhereTheDataSaysSo(t *testing.T) {
 		"unquoted new boot":   {doubt(func(h *read.Host) { h.Log.PendingBootID = "c" }), "pnnnn"},
 		"log started anew":    {doubt(func(h *read.Host) { h.Log.AttestedRecords = 0 }), "pnnnn"},
 		"old quote, new talk": {doubt(func(h *read.Host) { h.Log.LastQuote = new(now.Add(-6 * time.Minute)) }), "pnnnn"},
-		"nothing judged":      {doubt(func(h *read.Host) { h.Verdict.Checked = nil }), "ppnnn"},
+		"nothing judged":      {func(h *read.Host) { h.Verdict.Checked = nil }, "ppnnn"},
+		"policy replaced":     {doubt(func(*read.Host) {}), "ppnnn"},
 		"boot not attested":   {func(h *read.Host) { h.Boot.Attested = false }, "ppnpp"},
 		"no device":           {func(h *read.Host) { h.Devices = nil }, "pppnp"},
 		"device changing":     {func(h *read.Host) { h.Devices[0].Pending = true }, "pppnp"},
 		"device not attested": {func(h *read.Host) { h.Devices[0].Attested = false }, "pppnp"},
-		"findings not read":   {doubt(func(h *read.Host) { h.Verdict.OpenFindings = 1 }), "ppnnn"},
+		"findings not read":   {func(h *read.Host) { h.Verdict.OpenFindings = 1 }, "ppnnn"},
 		"forged quote":        {found("tamper", "quote_invalid", "critical", "open"), "pfnnn"},
 		"breach":              {found("policy", "file_denied", "critical", "open"), "ppppf"},
 		"waived breach":       {found("policy", "weak_cipher", "high", "waived"), "pppfp"},

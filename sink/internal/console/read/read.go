@@ -1,4 +1,4 @@
-// Package read asks ClickHouse for what the console's pages show. It reads only the documented views.
+// Package read asks ClickHouse for what the console's pages show. It needs only an analyst's grants.
 package read
 
 import (
@@ -59,7 +59,8 @@ type Pulse struct {
 const (
 	nowSQL = `fromUnixTimestamp64Milli({now:Int64}, 'UTC')`
 	// A listed host that has never reported has no time, and one from the future would hide an outage.
-	pulseSQL = `SELECT maxOrNull(last_seen) AS last_heard FROM hosts
+	// A replaced row is no newer than its successor, so this needs no FINAL.
+	pulseSQL = `SELECT maxOrNull(last_seen) AS last_heard FROM host_rows
 		WHERE toUnixTimestamp64Milli(last_seen) > 0 AND last_seen < ` + nowSQL + ` + INTERVAL 1 MINUTE`
 )
 

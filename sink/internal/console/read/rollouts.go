@@ -61,7 +61,7 @@ type Rollout struct {
 	Hosts uint64 `ch:"hosts"`
 	// Proven counts the hosts on which it is attested and certain.
 	Proven uint64 `ch:"proven_hosts"`
-	// Example is one of its hosts.
+	// Example is its host, if it has only one.
 	Example string `ch:"example"`
 	// Places counts its hosts by their value of the chosen label.
 	Places map[string]uint64 `ch:"places"`
@@ -103,19 +103,20 @@ func rolloutsSQL(devices, labels, by string) string {
 	place, inService := "''", "WHERE r.host NOT IN ("+retiredSQL+")"
 	if labels != "" || by != "" {
 		place = "v.label"
-		inService = fmt.Sprintf("INNER JOIN (SELECT host, %s AS label FROM (%s) WHERE %s) AS v ON r.host = v.host %s", cmp.Or(by, "''"), labelsSQL, where(labels), inService)
+		inService = fmt.Sprintf("LEFT SEMI JOIN (SELECT cityHash64(host) AS id, %s AS label FROM (%s) WHERE %s) AS v ON cityHash64(r.host) = v.id %s",
+			cmp.Or(by, "''"), labelsSQL, where(labels), inService)
 	}
 	return fmt.Sprintf(`SELECT of, device, value, hosts, proven_hosts, example, places, usual, total, variants FROM (
-			SELECT of, device, value, sum(here) AS hosts, sum(proven_here) AS proven_hosts, min(first_here) AS example,
+			SELECT of, device, value, sum(here) AS hosts, sum(proven_here) AS proven_hosts, if(hosts = 1, any(first_here), '') AS example,
 				CAST(sumMap([place], [here]) AS Map(String, UInt64)) AS places,
 				max(hosts) OVER alike AS usual, sum(hosts) OVER alike AS total, count() OVER alike AS variants,
 				row_number() OVER (PARTITION BY of, device ORDER BY hosts DESC, value) AS rank
 			FROM (
 				SELECT variant.1 AS of, variant.2 AS device, variant.3 AS value, place, uniqExactMerge(members) AS here,
-					toUInt64(here - uniqExactIfMerge(doubtful)) AS proven_here, min(first) AS first_here
+					toUInt64(here - uniqExactIfMerge(doubtful)) AS proven_here, any(first) AS first_here
 				FROM (
 					SELECT %[1]s, %[2]s AS place, uniqExactState(cityHash64(r.host)) AS members,
-						uniqExactIfState(cityHash64(r.host), NOT proven) AS doubtful, min(r.host) AS first
+						uniqExactIfState(cityHash64(r.host), NOT proven) AS doubtful, any(r.host) AS first
 					FROM (%[3]s) AS r %[4]s
 					GROUP BY %[1]s, place
 				)

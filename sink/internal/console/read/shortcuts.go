@@ -18,8 +18,12 @@ const (
 		WHERE stream != 0 AND ` + listSQL + ` NOT IN (SELECT ` + listSQL + ` FROM present_rows FINAL PREWHERE place = 0)`
 
 	listedDevicesSQL = `SELECT host, name, attested AND certain AND record <= records AND NOT bitTest(doubtful, pcr % 64) AS proven,
-			lines.kind AS types, lines.digest AS digests, lines.cipher AS ciphers, lines.key_bytes AS sizes
-		FROM (SELECT *, ` + listSQL + ` AS list FROM present_rows FINAL WHERE present) AS d
+			types, digests, ciphers, sizes
+		FROM (
+			SELECT ` + listSQL + ` AS list, host, name, attested, certain, record, pcr,
+				lines.kind AS types, lines.digest AS digests, lines.cipher AS ciphers, lines.key_bytes AS sizes
+			FROM present_rows FINAL WHERE present
+		) AS d
 		LEFT ANY JOIN (SELECT ` + listSQL + ` AS list, records, doubtful, true AS listed FROM host_rows FINAL) AS h USING (list)
 		WHERE listed`
 
