@@ -125,6 +125,9 @@ func (h *Host) doubt() string {
 		return "Some of the host's records have no quote, and none is coming in time."
 	case h.trust.standing != h.standing:
 		return "The host has yet to be judged under the present policy, labels and operators' actions."
+	case h.Unsettled():
+		// A worker with older state may have taken that message, and not know of a finding.
+		return "A message for the host came on another partition, and it has given no new quote since."
 	case h.trust.carriedOver:
 		return "The host's anomalies from before the upgrade have yet to be judged."
 	case h.unpinAt > h.unpinned, h.unpinned > h.lastQuote:
