@@ -5,9 +5,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/sink/internal/native"
 	"github.com/imaflow/imaflow/verify"
-	"github.com/imaflow/imaflow/verify/ek"
 )
 
 func (b *columnBuffer) Enrolment(e *verify.Enrolment) { b.enrolments.Append(e) }

@@ -6,9 +6,9 @@ import (
 	"strings"
 
 	"github.com/imaflow/imaflow/decode"
+	"github.com/imaflow/imaflow/decode/textfile"
 	"github.com/imaflow/imaflow/verify/internal/appraise/boots"
 	"github.com/imaflow/imaflow/verify/internal/boot"
-	"github.com/imaflow/imaflow/verify/internal/textfile"
 )
 
 // BootReport is what one firmware log holds.

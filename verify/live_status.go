@@ -2,8 +2,8 @@ package verify
 
 import (
 	"github.com/imaflow/imaflow/decode/live"
+	"github.com/imaflow/imaflow/decode/textfile"
 	"github.com/imaflow/imaflow/verify/internal/appraise/livestatus"
-	"github.com/imaflow/imaflow/verify/internal/textfile"
 )
 
 // LiveObserver is an Observer that also takes hosts' reports of live status.

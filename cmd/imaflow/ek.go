@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/imaflow/imaflow/cmd/internal/program"
-	"github.com/imaflow/imaflow/verify/ek"
+	"github.com/imaflow/imaflow/decode/ek"
 )
 
 func init() {

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/ingest/agent/internal/tpm"
-	"github.com/imaflow/imaflow/verify/ek"
 )
 
 // EKFingerprint returns the fingerprint of the TPM's endorsement key, for the inventory. The type

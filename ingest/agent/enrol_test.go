@@ -14,6 +14,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/ingest/agent"
 	"github.com/imaflow/imaflow/ingest/agent/internal/tpm"
 	"github.com/imaflow/imaflow/ingest/processor"
@@ -21,7 +22,6 @@ import (
 	"github.com/imaflow/imaflow/testdata/fixture/servers"
 	"github.com/imaflow/imaflow/testdata/fixture/swtpm"
 	"github.com/imaflow/imaflow/verify"
-	"github.com/imaflow/imaflow/verify/ek"
 )
 
 // registry is a fleet with an inventory, and no key files.

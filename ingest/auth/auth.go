@@ -7,64 +7,81 @@ package auth
 import (
 	"context"
 	"fmt"
-	"net"
-	"strconv"
+	"maps"
+	"slices"
+	"time"
 
 	"github.com/segmentio/kafka-go"
 	"github.com/segmentio/kafka-go/sasl"
-	franz "github.com/twmb/franz-go/pkg/sasl"
-	"github.com/twmb/franz-go/pkg/sasl/aws"
-	"github.com/twmb/franz-go/pkg/sasl/oauth"
 )
 
 // OAuthBearer returns the mechanism OAUTHBEARER. The source gives a token, either bare or in the JSON
 // that a token endpoint answers with. The extensions are sent with it, and may be nil.
 func OAuthBearer(source Source, extensions map[string]string) sasl.Mechanism {
 	tokens := &cache[string]{source: source, parse: parseToken}
-	return mechanism{oauth.Oauth(func(ctx context.Context) (oauth.Auth, error) {
-		token, err := tokens.get(ctx)
-		return oauth.Auth{Token: token, Extensions: extensions}, err
-	}), tokens.forget}
+	return &mechanism{
+		name: "OAUTHBEARER", refused: tokens.forget,
+		accepts: func(answer []byte) bool { return len(answer) == 0 },
+		open: func(ctx context.Context) ([]byte, error) {
+			token, err := tokens.get(ctx)
+			if err != nil {
+				return nil, err
+			}
+			// The form is that of RFC 7628, section 3.1.
+			message := fmt.Appendf(nil, "n,,\x01auth=Bearer %s\x01", token)
+			for _, key := range slices.Sorted(maps.Keys(extensions)) {
+				message = fmt.Appendf(message, "%s=%s\x01", key, extensions[key])
+			}
+			return append(message, '\x01'), nil
+		},
+	}
 }
 
 // MSKIAM returns the mechanism AWS_MSK_IAM. The source gives credentials in the JSON of AWS's
 // credential_process. If it is nil, they are taken from AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and
 // AWS_SESSION_TOKEN. The region is the one in the broker's name, or else AWS_REGION.
 func MSKIAM(source Source) sasl.Mechanism {
-	keys := &cache[aws.Auth]{source: source, parse: parseAWSKeys}
-	get := keys.get
+	cached := &cache[awsKeys]{source: source, parse: parseAWSKeys}
+	get := cached.get
 	if source == nil {
 		get = awsKeysFromEnvironment
 	}
-	return mechanism{aws.ManagedStreamingIAM(get), keys.forget}
+	return &mechanism{
+		name: "AWS_MSK_IAM", refused: cached.forget,
+		accepts: func(answer []byte) bool { return len(answer) > 0 },
+		open: func(ctx context.Context) ([]byte, error) {
+			keys, err := get(ctx)
+			if err != nil {
+				return nil, err
+			}
+			var host string
+			if broker := sasl.MetadataFromContext(ctx); broker != nil {
+				host = broker.Host
+			}
+			return keys.signConnect(host, time.Now())
+		},
+	}
 }
 
-// mechanism fits one of franz-go's mechanisms to kafka-go's interface.
+// A mechanism sends one message, which the broker accepts or refuses.
 type mechanism struct {
-	franz.Mechanism
-	// refused is called when the mechanism sees that the broker does not take the credentials.
+	name    string
+	open    func(context.Context) ([]byte, error)
+	accepts func(answer []byte) bool
 	refused func()
 }
 
-func (m mechanism) Start(ctx context.Context) (sasl.StateMachine, []byte, error) {
-	var address string
-	if broker := sasl.MetadataFromContext(ctx); broker != nil {
-		address = net.JoinHostPort(broker.Host, strconv.Itoa(broker.Port))
-	}
-	session, first, err := m.Authenticate(ctx, address)
-	return conversation{session, m.refused}, first, err
+func (m *mechanism) Name() string { return m.name }
+
+func (m *mechanism) Start(ctx context.Context) (sasl.StateMachine, []byte, error) {
+	message, err := m.open(ctx)
+	return m, message, err
 }
 
-type conversation struct {
-	franz.Session
-	refused func()
-}
-
-func (c conversation) Next(_ context.Context, challenge []byte) (done bool, response []byte, err error) {
-	// Both mechanisms succeed in one step, so a further challenge is a refusal.
-	if done, response, err = c.Challenge(challenge); err != nil || !done {
-		c.refused()
-		return false, nil, fmt.Errorf("%w: the broker said %.200q", kafka.SASLAuthenticationFailed, challenge)
+func (m *mechanism) Next(_ context.Context, answer []byte) (done bool, response []byte, err error) {
+	if !m.accepts(answer) {
+		m.refused()
+		return false, nil, fmt.Errorf("%w: the broker said %.200q", kafka.SASLAuthenticationFailed, answer)
 	}
-	return done, response, nil
+	return true, nil, nil
 }

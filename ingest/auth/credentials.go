@@ -10,8 +10,6 @@ import (
 	"os"
 	"strings"
 	"time"
-
-	"github.com/twmb/franz-go/pkg/sasl/aws"
 )
 
 // No error in this file quotes its input, or wraps one of encoding/json, which might.
@@ -49,25 +47,23 @@ func jwtExpiry(token string) time.Time {
 	return time.Time{}
 }
 
-func parseAWSKeys(data []byte) (aws.Auth, time.Time, error) {
-	var keys struct {
-		AccessKeyID, SecretAccessKey, SessionToken string
-		Expiration                                 time.Time
+type awsKeys struct{ AccessKeyID, SecretAccessKey, SessionToken string }
+
+func parseAWSKeys(data []byte) (awsKeys, time.Time, error) {
+	var saved struct {
+		awsKeys
+		Expiration time.Time
 	}
-	if json.Unmarshal(data, &keys) != nil || keys.AccessKeyID == "" || keys.SecretAccessKey == "" {
-		return aws.Auth{}, time.Time{}, errors.New("they must be JSON with AccessKeyId and SecretAccessKey, as `aws configure export-credentials` prints")
+	if json.Unmarshal(data, &saved) != nil || saved.AccessKeyID == "" || saved.SecretAccessKey == "" {
+		return awsKeys{}, time.Time{}, errors.New("they must be JSON with AccessKeyId and SecretAccessKey, as `aws configure export-credentials` prints")
 	}
-	return awsAuth(keys.AccessKeyID, keys.SecretAccessKey, keys.SessionToken), keys.Expiration, nil
+	return saved.awsKeys, saved.Expiration, nil
 }
 
-func awsKeysFromEnvironment(context.Context) (aws.Auth, error) {
-	keys := awsAuth(os.Getenv("AWS_ACCESS_KEY_ID"), os.Getenv("AWS_SECRET_ACCESS_KEY"), os.Getenv("AWS_SESSION_TOKEN"))
-	if keys.AccessKey == "" || keys.SecretKey == "" {
+func awsKeysFromEnvironment(context.Context) (awsKeys, error) {
+	keys := awsKeys{os.Getenv("AWS_ACCESS_KEY_ID"), os.Getenv("AWS_SECRET_ACCESS_KEY"), os.Getenv("AWS_SESSION_TOKEN")}
+	if keys.AccessKeyID == "" || keys.SecretAccessKey == "" {
 		return keys, errors.New("no AWS credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a file or a command that gives them")
 	}
 	return keys, nil
-}
-
-func awsAuth(id, secret, token string) aws.Auth {
-	return aws.Auth{AccessKey: id, SecretKey: secret, SessionToken: token, UserAgent: "imaflow"}
 }

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/ingest/processor/internal/registrar"
-	"github.com/imaflow/imaflow/verify/ek"
 )
 
 // Enrolment sets how hosts enrol by their endorsement keys.

@@ -5,13 +5,10 @@ package savedlog
 
 import (
 	"bytes"
-	"crypto"
 	"errors"
 	"io"
-	"slices"
 
 	"github.com/imaflow/imaflow/decode"
-	"github.com/imaflow/imaflow/verify/multihash"
 )
 
 const (
@@ -53,10 +50,6 @@ type reader struct {
 	buffer, pending []byte
 	batch           decode.Batch
 	mender          mender
-
-	hasher   multihash.Hasher
-	messages [][]byte
-	sums     []byte
 
 	// What came before pending.
 	records, lines, offset, recordsEnd int
@@ -163,21 +156,6 @@ func (l *reader) frame(ended bool) (p part, doubted bool) {
 // countSound returns how many records at the start of the batch show no sign of damage.
 func (l *reader) countSound(beforeFault bool) int {
 	records := l.batch.Records
-	if len(records) == 0 {
-		return 0
-	}
-	hash := crypto.SHA1
-	if len(records[0].Digest) == crypto.SHA256.Size() {
-		hash = crypto.SHA256
-	}
-	l.messages = l.messages[:0]
-	for i := range records {
-		l.messages = append(l.messages, records[i].Data)
-	}
-	size := hash.Size()
-	l.sums = slices.Grow(l.sums[:0], size*len(records))[:size*len(records)]
-	l.hasher.Sum(hash, l.sums, l.messages)
-
 	start := 0
 	for i := range records {
 		r := &records[i]
@@ -186,7 +164,7 @@ func (l *reader) countSound(beforeFault bool) int {
 			if l.mender.mended > 0 || bytes.ContainsAny(text, "\n\x1b") || beforeFault && i == len(records)-1 {
 				return i
 			}
-		} else if !bytes.Equal(r.Digest, l.sums[i*size:][:size]) && !r.MatchesDigest() {
+		} else if !r.MatchesDigest() {
 			return i
 		}
 		start = r.End

@@ -7,7 +7,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/imaflow/imaflow/verify/ek"
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/verify/internal/millis"
 	"github.com/imaflow/imaflow/verify/internal/quote"
 	"github.com/imaflow/imaflow/verify/internal/wire"

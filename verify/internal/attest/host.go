@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/imaflow/imaflow/verify/ek"
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/finding"
 	"github.com/imaflow/imaflow/verify/internal/millis"

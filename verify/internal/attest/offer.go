@@ -10,7 +10,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/imaflow/imaflow/verify/ek"
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/verify/internal/anomaly"
 	"github.com/imaflow/imaflow/verify/internal/millis"
 	"github.com/imaflow/imaflow/verify/internal/quote"

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/imaflow/imaflow/decode/textfile"
 	"github.com/imaflow/imaflow/verify/internal/boot"
-	"github.com/imaflow/imaflow/verify/internal/textfile"
 )
 
 // referenceState is Keylime's measured-boot reference state.

@@ -17,7 +17,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/imaflow/imaflow/decode/paste"
-	"github.com/imaflow/imaflow/verify/internal/textfile"
+	"github.com/imaflow/imaflow/decode/textfile"
 )
 
 // Value is the content of one register.

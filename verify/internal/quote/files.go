@@ -17,8 +17,8 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 
 	"github.com/imaflow/imaflow/decode/paste"
+	"github.com/imaflow/imaflow/decode/textfile"
 	"github.com/imaflow/imaflow/verify/internal/pcr"
-	"github.com/imaflow/imaflow/verify/internal/textfile"
 )
 
 // A file that was damaged on the way gets an error here. One that has the right shape but for some

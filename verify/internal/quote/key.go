@@ -20,7 +20,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 
 	"github.com/imaflow/imaflow/decode/paste"
-	"github.com/imaflow/imaflow/verify/internal/textfile"
+	"github.com/imaflow/imaflow/decode/textfile"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
-	"github.com/imaflow/imaflow/verify/ek"
+	"github.com/imaflow/imaflow/decode/ek"
 )
 
 // The handles at which a TPM's owner may keep endorsement keys.

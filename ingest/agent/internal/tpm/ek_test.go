@@ -13,8 +13,8 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/testdata/fixture/swtpm"
-	"github.com/imaflow/imaflow/verify/ek"
 )
 
 func TestEndorsementKeysAreThoseOfOtherTools(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/imaflow/imaflow/verify/ek"
+	"github.com/imaflow/imaflow/decode/ek"
 )
 
 const (

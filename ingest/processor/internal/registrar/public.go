@@ -9,7 +9,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
-	"github.com/imaflow/imaflow/verify/ek"
+	"github.com/imaflow/imaflow/decode/ek"
 )
 
 // parsePublic reads a TPM2B_PUBLIC that has nothing in it but the key.

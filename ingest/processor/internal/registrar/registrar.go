@@ -14,9 +14,9 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/ingest/internal/enrol"
 	"github.com/imaflow/imaflow/verify"
-	"github.com/imaflow/imaflow/verify/ek"
 )
 
 const (

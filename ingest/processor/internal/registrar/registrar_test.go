@@ -15,9 +15,9 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/ingest/internal/enrol"
 	"github.com/imaflow/imaflow/testdata/fixture/swtpm"
-	"github.com/imaflow/imaflow/verify/ek"
 )
 
 func must[T any](value T, err error) T {

@@ -12,10 +12,10 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/imaflow/imaflow/decode/textfile"
 	"github.com/imaflow/imaflow/verify/internal/appraise/files/digestlist"
 	"github.com/imaflow/imaflow/verify/internal/appraise/files/imasig"
 	"github.com/imaflow/imaflow/verify/internal/policy"
-	"github.com/imaflow/imaflow/verify/internal/textfile"
 )
 
 // maxRules bounds what a host's state holds, and the work that each record costs.

@@ -21,7 +21,7 @@ import (
 	"github.com/decred/dcrd/dcrec/secp256k1/v4"
 	koblitz "github.com/decred/dcrd/dcrec/secp256k1/v4/ecdsa"
 
-	"github.com/imaflow/imaflow/verify/internal/textfile"
+	"github.com/imaflow/imaflow/decode/textfile"
 )
 
 const (

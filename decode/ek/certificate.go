@@ -19,7 +19,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
-	"github.com/imaflow/imaflow/verify/internal/textfile"
+	"github.com/imaflow/imaflow/decode/textfile"
 )
 
 // MaxFileSize is the most that Parse takes. It holds any vendor's bundle.

@@ -20,8 +20,8 @@ import (
 	"testing/fstest"
 	"time"
 
+	"github.com/imaflow/imaflow/decode/ek"
 	"github.com/imaflow/imaflow/testdata/fixture"
-	"github.com/imaflow/imaflow/verify/ek"
 )
 
 var today = time.Date(2026, 6, 1, 0, 0, 0, 0, time.UTC)
