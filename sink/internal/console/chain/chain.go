@@ -188,6 +188,8 @@ func devices(h *read.Host) Link {
 		return unchecked("The log shows no device.")
 	case slices.ContainsFunc(h.Devices, func(d read.Device) bool { return !d.Attested || d.Pending }):
 		return unchecked("A change to a device waits for its quote.")
+	case slices.ContainsFunc(h.Devices, func(d read.Device) bool { return d.LiveState == "differs" || len(d.LiveFaults) > 0 }):
+		return unchecked("Live status speaks against a device, though no finding is open.")
 	case slices.ContainsFunc(h.Devices, func(d read.Device) bool { return !d.Certain }):
 		return proven("Every logged table passes the rules. Which one is active is uncertain for some devices.")
 	default:

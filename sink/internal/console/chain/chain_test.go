@@ -58,6 +58,8 @@ func TestALinkIsProvenOnlyWhereTheDataSaysSo(t *testing.T) {
 		"no device":           {func(h *read.Host) { h.Devices = nil }, "pppnp"},
 		"device changing":     {func(h *read.Host) { h.Devices[0].Pending = true }, "pppnp"},
 		"device not attested": {func(h *read.Host) { h.Devices[0].Attested = false }, "pppnp"},
+		"live status differs": {func(h *read.Host) { h.Devices[0].LiveState = "differs" }, "pppnp"},
+		"a live fault":        {func(h *read.Host) { h.Devices[0].LiveFaults = []string{"degraded"} }, "pppnp"},
 		"findings not read":   {func(h *read.Host) { h.Verdict.OpenFindings = 1 }, "ppnnn"},
 		"forged quote":        {found("tamper", "quote_invalid", "critical", "open"), "pfnnn"},
 		"breach":              {found("policy", "file_denied", "critical", "open"), "ppppf"},
