@@ -99,7 +99,12 @@ func (c *Hosts) AppendTied(s *verify.HostStatus, ties Ties, checkpoint []byte) {
 	c.keySource.AppendString(s.KeySource)
 	c.appendFingerprint(s.KeyFingerprint)
 	c.partition.Append(s.Position.Partition)
-	c.offset.Append(s.Position.Offset)
+	if s.LastSeen.IsZero() && s.Deadline.IsZero() && s.Status == verify.Unattested {
+		// The view hosts leaves such a row out, and version 1's grants do not let it read the deadline.
+		c.offset.Append(-1)
+	} else {
+		c.offset.Append(s.Position.Offset)
+	}
 	// A stored zero means never, so a deadline that a backdated message set must stay above it.
 	deadline := column.Millis(s.Deadline)
 	if deadline == 0 && !s.Deadline.IsZero() {

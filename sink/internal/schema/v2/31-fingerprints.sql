@@ -8,5 +8,5 @@ SELECT host, boot_id, generation, status, records, attested_records, last_seen,
     stream, kafka_partition, kafka_offset
 FROM host_rows AS h FINAL
 -- A listed host that has never reported has a row only for its deadline. It may since have left the inventory.
-WHERE toUnixTimestamp64Milli(last_seen) != 0 OR toUnixTimestamp64Milli(deadline) != 0 OR status != 'unattested'
+WHERE toUnixTimestamp64Milli(last_seen) != 0 OR kafka_offset != -1
 COMMENT 'imaflow';
