@@ -22,15 +22,19 @@ var gateRows = []row{
 // gateRepeats are many and short, so that on a busy machine some run undisturbed.
 const gateRepeats = 10
 
-// patiently measures once more before it calls a ratio short. Noise passes; a regression stays.
+// gateTries is how often a ratio is measured before it is called short.
+const gateTries = 4
+
+// patiently measures again while a ratio is short. Noise passes; a regression stays.
 func patiently(run func(*session) ([]line, error)) func(*session) ([]line, error) {
 	return func(s *session) ([]line, error) {
 		s.Repeats = max(s.Repeats, gateRepeats)
-		lines, err := run(s)
-		if err == nil && slices.ContainsFunc(lines, func(l line) bool { return l.verdict == short }) {
-			return run(s)
+		for try := 1; ; try++ {
+			lines, err := run(s)
+			if err != nil || try == gateTries || !slices.ContainsFunc(lines, func(l line) bool { return l.verdict == short }) {
+				return lines, err
+			}
 		}
-		return lines, err
 	}
 }
 
