@@ -34,7 +34,7 @@ type Result struct {
 }
 
 // These are what a quote costs each in the row fleet of bench/cmd/speed, in signature checks.
-const processorChecks, clickHouseChecks = 1.6, 0.5
+const processorChecks, clickHouseChecks = 1.85, 0.45
 
 // Measure repeats each workload for its share of the duration, at least once, and keeps the best repeat.
 func Measure(ctx context.Context, duration time.Duration) (Result, error) {
