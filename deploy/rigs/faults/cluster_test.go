@@ -131,7 +131,9 @@ func (c *cluster) throttle() {
 		check(c.t, kerr.ErrorForCode(response.Entries[0].ErrorCode))
 	}
 	p := c.running[0]
-	failures := p.logged("retrying")
+	// Other requests may be tried again: one that waits on a throttled connection can outlast the rig's short sessions.
+	const failedFetch = "cannot fetch; retrying"
+	failures := p.logged(failedFetch)
 	setQuota(kmsg.AlterClientQuotasRequestEntryOp{Value: 20_000})
 	c.await("a throttled fetch", func() bool {
 		c.send(c.load.next())
@@ -140,7 +142,7 @@ func (c *cluster) throttle() {
 	})
 	c.catchUp()
 	setQuota(kmsg.AlterClientQuotasRequestEntryOp{Remove: true})
-	if p.logged("retrying") != failures {
+	if p.logged(failedFetch) != failures || p.logged("partitions assigned") != 1 {
 		c.t.Errorf("a throttled fetch counted as a failure:\n%s", p.output())
 	}
 }
