@@ -18,7 +18,7 @@ import (
 
 const (
 	// The chunks of all partitions share queueBytes.
-	queueBytes         = 16 << 20
+	queueBytes         = 32 << 20
 	minFetch, maxFetch = 64 << 10, 2 << 20
 
 	fetchWait = 500 * time.Millisecond
